@@ -1,0 +1,1 @@
+"""Compiled kernels. Callers validate; kernels hold no state and release the GIL."""

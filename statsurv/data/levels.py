@@ -1,0 +1,73 @@
+"""Labels, alone or crossed, as integer codes: strata, subjects, clusters and sampling cells."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from statsurv._checks import listing
+from statsurv._typing import IntArray
+from statsurv.data import columns
+
+
+@dataclass(frozen=True)
+class Levels:
+    """The distinct values of some columns, in order. Crossed columns give tuples."""
+
+    names: list[Any]
+    labels: list[Any]
+
+    def find(self, values: list[pd.Series], what: str) -> IntArray:
+        """Code new values. A missing one gives -1, and an unseen one is an error."""
+        codes, seen = encode(values)
+        position = {label: code for code, label in enumerate(self.labels)}
+        unseen = [label for label in seen.labels if label not in position]
+        if unseen:
+            raise ValueError(
+                f"The {what} {listing(unseen, 3)} of {listing(self.names)} was not seen in the "
+                f"fit, which had {listing(self.labels)}."
+            )
+        return np.array([*(position[label] for label in seen.labels), -1])[codes]
+
+
+def encode(values: list[pd.Series]) -> tuple[IntArray, Levels]:
+    """Code each row by its combination of values, or -1 if one is missing."""
+    codes, labels = factorize(values[0])
+    found = labels.tolist()
+    if len(values) > 1:
+        found = [(label,) for label in found]
+    for more in values[1:]:
+        inner, labels = factorize(more)
+        present, added = (codes >= 0) & (inner >= 0), labels.tolist()
+        pairs, position = np.unique((codes * len(added) + inner)[present], return_inverse=True)
+        found = [(*found[pair // len(added)], added[pair % len(added)]) for pair in pairs]
+        codes = np.full(len(inner), -1)
+        codes[present] = position
+    return codes, Levels([one.name for one in values], found)
+
+
+def factorize(values: pd.Series) -> tuple[IntArray, pd.Index]:
+    """Code one column in sorted order, so that nothing depends on the order of the rows."""
+    if values.dtype.kind != "m":
+        values = columns.plain(values)
+    try:
+        return pd.factorize(values, sort=True)
+    except TypeError:
+        return pd.factorize(values)
+
+
+def per_group(
+    values: np.ndarray, group: IntArray, first: IntArray, index: pd.Index, what: str
+) -> np.ndarray:
+    """Take each subject's value from its `first` row, and refuse one that varies."""
+    if len(first) == len(values):
+        return values[first]
+    own = values[first][group]
+    columns.refuse(
+        (values != own) & (pd.notna(values) | pd.notna(own)),
+        index,
+        f"{what} must be the same on all of a subject's rows, but varies",
+        "Check subject=, and repeat one value on each row.",
+    )
+    return values[first]

@@ -1,0 +1,173 @@
+"""`Surv` and `Interval`: the left side of a formula."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from statsurv._checks import listing
+from statsurv._typing import BoolArray, FloatArray
+from statsurv.data import columns
+from statsurv.estimation.follow_up import RELATIVE_TIE
+
+Label = Literal["cause", "mark"] | None
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """The columns of an outcome by role, as they were given. The model reads and checks them."""
+
+    kind: Literal["Surv", "Interval"]
+    parts: dict[str, Any]
+
+
+def Surv(*columns: Any) -> Outcome:
+    """Describe exact or right-censored times.
+
+    Call it as ``Surv(time, status)``, or as ``Surv(start, stop, status)`` for a row at risk on
+    ``(start, stop]``: delayed entry, changing covariates or recurrent events.
+
+    Parameters
+    ----------
+    *columns : array_like
+        Times are numbers in any unit, or timedeltas, which are counted in days. The status is
+        1 or True for an event and 0 or False for censoring. With competing risks it is the cause.
+
+    Examples
+    --------
+    >>> import statsurv as ss
+    >>> outcome = ss.Surv([3, 1, 2], [0, 1, 1])
+    >>> print(ss.TransformationModel(outcome, [1, 1, 0]).fit().params.round(4).item())
+    -0.3466
+    """
+    if len(columns) not in (2, 3):
+        raise TypeError(
+            f"Write Surv(time, status) or Surv(start, stop, status); got {len(columns)} arguments."
+        )
+    roles = ("time", "status") if len(columns) == 2 else ("start", "stop", "status")
+    return Outcome("Surv", dict(zip(roles, columns, strict=True)))
+
+
+def Interval(left: Any, right: Any, cause: Any = None) -> Outcome:
+    """Describe an event known to lie in ``(left, right]``.
+
+    Parameters
+    ----------
+    left : array_like
+        Last time seen event-free; 0 or NaN if the event preceded the first visit.
+    right : array_like
+        First time seen with the event. NaN or ``inf`` means right-censored at `left`, and the
+        row is kept. Equal to `left` means an exact time.
+    cause : array_like, optional
+        The cause for `CompetingRisksModel`, or the mark for `ContinuousMarkModel`.
+
+    Examples
+    --------
+    >>> import statsurv as ss
+    >>> data = ss.datasets.load("bcdeter")
+    >>> outcome = ss.Interval(data["left"], data["right"])
+    >>> print(ss.TransformationModel(outcome, data[["chemo"]]).fit().params.round(3).item())
+    0.819
+    """
+    parts = {"left": left, "right": right}
+    return Outcome("Interval", parts if cause is None else {**parts, "cause": cause})
+
+
+@dataclass
+class Times:
+    """An outcome as numbers, one for each row of the data. NaN marks a row with a part missing."""
+
+    start: FloatArray | None  # from Surv(start, stop, status)
+    left: FloatArray  # -inf if left-censored
+    right: FloatArray  # inf if right-censored
+    labels: pd.Series | None  # causes or marks
+
+
+def read_times(parts: dict[str, pd.Series], label: Label, censored: Hashable) -> Times:
+    """Check the aligned columns of an outcome. `label` says what its third column means."""
+    if "left" in parts:
+        return _read_interval(parts, label)
+    if label == "mark":
+        raise ValueError(
+            "Write the outcome as Interval(left, right, mark), with left == right at exact times."
+        )
+    stop = _finite_times(parts.get("time", parts.get("stop")), "time")
+    start = None
+    if "start" in parts:
+        start = _finite_times(parts["start"], "start")
+        columns.refuse(
+            stop <= start * (1 + RELATIVE_TIE),
+            parts["stop"].index,
+            f"stop must come after start, but {parts['stop'].name!r} <= {parts['start'].name!r}",
+            "Correct or remove those rows: a row is at risk on (start, stop].",
+        )
+    status = parts["status"]
+    if label is None:
+        event = _read_status(status)
+        stop[np.isnan(event)] = np.nan
+        return Times(start, stop, np.where(event == 1, stop, np.inf), None)
+    causes = columns.plain(status)
+    return Times(start, stop, np.where(is_label(causes, censored), np.inf, stop), causes)
+
+
+def is_label(labels: pd.Series, value: Hashable) -> BoolArray:
+    """Find a label, which may be NaN."""
+    return (labels.isna() if pd.isna(value) else labels.isin([value])).to_numpy(dtype=bool)
+
+
+def _finite_times(series: pd.Series, role: str) -> FloatArray:
+    advice = "Give the last time at which the subject was observed."
+    return columns.finite(columns.times(series, role), series, role, advice)
+
+
+def _read_status(status: pd.Series) -> FloatArray:
+    name = status.name if str(status.name).isidentifier() else f"Q({str(status.name)!r})"
+    rule = f"status must be 0 (censored) or 1 (event), but column {status.name!r} holds"
+    try:
+        event = columns.numbers(status, "status")
+    except TypeError:
+        found = status.dropna().unique()
+        raise ValueError(
+            f"{rule} {listing(found, 4)} in {columns.where(status.notna().to_numpy(), status.index)}"
+            f". Say which is the event, as in Surv(time, {name} == {listing(found[:1])}). For "
+            "several causes, use CompetingRisksModel."
+        ) from None
+    other = (event != 0) & (event != 1) & ~np.isnan(event)
+    if other.any():
+        found = np.unique(event[other])
+        advice = f"If {found[-1]:g} marks the event, write Surv(time, {name} == {found[-1]:g})."
+        if (event == 0).any() or len(found) > 1:
+            advice += " For several causes, use CompetingRisksModel."
+        shown = ", ".join(f"{value:g}" for value in found[:4])
+        columns.refuse(other, status.index, f"{rule} {shown}", advice)
+    return event
+
+
+def _read_interval(parts: dict[str, pd.Series], label: Label) -> Times:
+    if label is None and "cause" in parts:
+        raise ValueError(
+            "This model takes Interval(left, right). For a cause use CompetingRisksModel, and "
+            "for a continuous mark ContinuousMarkModel."
+        )
+    if label is not None and "cause" not in parts:
+        raise ValueError(f"This model needs the {label}: write Interval(left, right, {label}).")
+    left, right = _finite_times(parts["left"], "left"), columns.times(parts["right"], "right")
+    index, names = parts["left"].index, (parts["left"].name, parts["right"].name)
+    right[np.isnan(right)] = np.inf
+    columns.refuse(
+        np.isnan(left) & np.isinf(right),
+        index,
+        "An interval needs at least one end, but both {!r} and {!r} are missing".format(*names),
+        "Remove those rows: they say nothing about the event.",
+    )
+    columns.refuse(
+        left > right * (1 + RELATIVE_TIE),
+        index,
+        "left cannot exceed right, but {!r} > {!r}".format(*names),
+        "Check the order of the columns. For a censored row, leave right missing.",
+    )
+    left[np.isnan(left)] = 0.0
+    left[(left == 0) & (right > 0) & np.isfinite(right)] = -np.inf
+    return Times(None, left, right, columns.plain(parts["cause"]) if label else None)

@@ -1,0 +1,74 @@
+"""What every solver returns."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from statsurv._typing import BoolArray, FloatArray
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How to solve. None leaves the choice to the solver."""
+
+    method: str = "newton"
+    start: FloatArray | None = None  # in the user's units
+    maxiter: int | None = None
+    tol: float | None = None
+    hold: bool = False  # keep the coefficients at `start`, and maximize over the rest
+
+
+class Estimate(ABC):
+    """A solution, and the means to differentiate it or solve again under other weights.
+
+    Everything here is in the user's units. An estimate travels to bootstrap workers and into
+    saved results, so it holds arrays only, and keeps whatever can be recomputed in a
+    ``cached_property``, which is not saved.
+    """
+
+    params: FloatArray
+    converged: bool
+    iterations: int
+    loglike: float | None = None  # None if the method has no likelihood
+
+    @property
+    def loglike_full(self) -> float | None:
+        """The full log-likelihood, where `loglike` is a partial one."""
+        return self.loglike
+
+    @property
+    def diverging(self) -> BoolArray:
+        """Which coefficients run to infinity."""
+        return np.zeros(len(self.params), dtype=bool)
+
+    @abstractmethod
+    def influence(self) -> FloatArray:
+        """Give the derivative of `params` in each subject's weight: (subjects, params)."""
+
+    @abstractmethod
+    def refit(self, weights: FloatArray) -> FloatArray | None:
+        """Solve again from here, under other subject weights.
+
+        Return the coefficients, followed by any numbers that the curves need, or None on failure.
+        """
+
+    def score(self) -> FloatArray:
+        """Give the gradient of the profile log-likelihood."""
+        raise NotImplementedError
+
+    def information(self) -> FloatArray:
+        """Give the negative Hessian of the profile log-likelihood."""
+        raise NotImplementedError
+
+    def without_data(self) -> "Estimate":
+        """Copy what prediction needs, and nothing that describes a subject."""
+        raise NotImplementedError
+
+
+class UnidentifiedError(ValueError):
+    """The data hold no information on some coefficients. The model adds their names."""
+
+    def __init__(self, columns: list[int]) -> None:
+        super().__init__(columns)
+        self.columns = columns

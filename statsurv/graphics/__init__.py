@@ -1,0 +1,1 @@
+"""Figures, drawn from tidy frames. matplotlib is imported on first use."""

@@ -1,0 +1,109 @@
+"""Estimates on a grid, with their intervals, and the tidy frames that show them."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, Protocol
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from statsurv._checks import level
+from statsurv._typing import FloatArray
+
+Scale = Literal["identity", "log", "survival", "incidence"]
+
+
+class Band(Protocol):
+    """Estimates with standard errors and limits, all of one shape."""
+
+    @property
+    def estimate(self) -> FloatArray: ...
+
+    @property
+    def se(self) -> FloatArray: ...
+
+    def limits(self, alpha: float) -> tuple[FloatArray, FloatArray]: ...
+
+
+def critical_value(alpha: float) -> float:
+    """Give the two-sided normal quantile."""
+    return float(ndtri(1 - level(alpha) / 2))
+
+
+@dataclass(frozen=True)
+class WaldBand:
+    """Normal intervals, formed on a scale that keeps them in range.
+
+    "survival" and "incidence" use the log of the cumulative hazard. `top` is the largest value
+    that they can take: 1 for a probability, the horizon for a restricted mean.
+    """
+
+    estimate: FloatArray
+    se: FloatArray
+    scale: Scale = "identity"
+    top: FloatArray | float = 1.0
+
+    def limits(self, alpha: float) -> tuple[FloatArray, FloatArray]:
+        value, reach = self.estimate, critical_value(alpha) * self.se
+        if self.scale == "identity":
+            return value - reach, value + reach
+        with np.errstate(all="ignore"):
+            if self.scale == "log":
+                lower, upper = value * np.exp(-reach / value), value * np.exp(reach / value)
+            else:
+                share, falling = value / self.top, self.scale == "survival"
+                hazard = -np.log(share) if falling else -np.log1p(-share)
+                factor = np.exp(reach / self.top / (np.exp(-hazard) * hazard))
+                ends = -hazard * factor, -hazard / factor
+                lower, upper = np.exp(ends) if falling else -np.expm1(ends[::-1])
+                lower, upper = lower * self.top, upper * self.top
+        # At the edge of its range an estimate has no spread. fmin also absorbs rounding.
+        unknown = np.where(np.isnan(self.se), np.nan, 0.0)
+        return np.fmin(lower, value) + unknown, np.fmax(upper, value) + unknown
+
+
+@dataclass(frozen=True)
+class PercentileBand:
+    """Intervals from draws, which run along the first axis. Over 5% of NaN draws give NaN."""
+
+    estimate: FloatArray
+    draws: FloatArray
+
+    @property
+    def se(self) -> FloatArray:
+        return self._summarize(np.nanstd, ddof=1)
+
+    def limits(self, alpha: float) -> tuple[FloatArray, FloatArray]:
+        tail = level(alpha) / 2
+        return self._summarize(np.nanquantile, q=tail), self._summarize(np.nanquantile, q=1 - tail)
+
+    def _summarize(self, statistic: Any, **options: float) -> FloatArray:
+        if len(self.draws) < 2:
+            return np.full_like(self.estimate, np.nan)
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            values = statistic(self.draws, axis=0, **options)
+        return np.where(np.isnan(self.draws).mean(axis=0) > 0.05, np.nan, values)
+
+
+def tidy(
+    keys: Mapping[str, Sequence[Any] | np.ndarray | pd.Index],
+    axis: str,
+    points: FloatArray,
+    band: Band,
+    alpha: float = 0.05,
+) -> pd.DataFrame:
+    """Lay out a band of shape (curves, points). Each key has one label for each curve."""
+    lower, upper = band.limits(alpha)
+    n_curves = np.size(band.estimate) // max(len(points), 1)
+    labels = {name: _flat(values).repeat(len(points)) for name, values in keys.items()}
+    numbers = {"estimate": band.estimate, "se": band.se, "ci_lower": lower, "ci_upper": upper}
+    flat = {name: np.ravel(values) for name, values in numbers.items()}
+    return pd.DataFrame({**labels, axis: np.tile(points, n_curves), **flat})
+
+
+def _flat(labels: Any) -> pd.Index:
+    if isinstance(labels, pd.Index):
+        return labels.to_flat_index()
+    return pd.Index(list(labels), tupleize_cols=False)

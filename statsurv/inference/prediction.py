@@ -1,0 +1,155 @@
+"""What `get_prediction` and `standardize` return."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from statsurv._checks import listing
+from statsurv._typing import FloatArray
+from statsurv.data.schema import NewRows
+from statsurv.graphics.curves import plot_curves
+from statsurv.inference.bands import Band, Scale, WaldBand, tidy
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+AXIS_LABELS = {
+    "survival": "Survival probability",
+    "cif": "Cumulative incidence",
+    "cumhaz": "Cumulative hazard",
+    "rmst": "Restricted mean survival time",
+    "mean": "Mean number of events",
+    "quantile": "Time",
+    "linear": "Linear predictor",
+}
+_SCALES: dict[str, Scale] = {"survival": "survival", "rmst": "survival", "cif": "incidence"}
+
+
+@dataclass(frozen=True)
+class Request:
+    """A checked request for curves: one for each of `rows`, at each of `points`."""
+
+    rows: NewRows
+    which: str
+    points: FloatArray  # times, or probabilities for "quantile"; in any order
+    cause: Any = None
+
+    @property
+    def axis(self) -> str:
+        return "quantile" if self.which == "quantile" else "time"
+
+    def wald_band(self, estimate: FloatArray, se: FloatArray) -> WaldBand:
+        """Form intervals on the scale that suits this kind of curve."""
+        top = self.points if self.which == "rmst" else 1.0
+        return WaldBand(estimate, se, _SCALES.get(self.which, "log"), top)
+
+
+class Prediction:
+    """Predictions with their uncertainty, from ``get_prediction``.
+
+    Attributes
+    ----------
+    predicted, se : DataFrame
+        One row for each new row, and one column for each time or quantile.
+    """
+
+    def __init__(self, request: Request, band: Band) -> None:
+        self._index, self._points, self._band = request.rows.index, request.points, band
+        self._axis, self._cause, self._which = request.axis, request.cause, request.which
+        self._missing = np.where(request.rows.valid, 0.0, np.nan)[:, None]
+
+    @property
+    def predicted(self) -> pd.DataFrame:
+        return self._wide(self._band.estimate)
+
+    @property
+    def se(self) -> pd.DataFrame:
+        return self._wide(self._band.se)
+
+    def _wide(self, values: FloatArray) -> pd.DataFrame:
+        columns = pd.Index(self._points, name=self._axis)
+        return pd.DataFrame(values + self._missing, index=self._index, columns=columns)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Give a tidy frame with pointwise ``1 - alpha`` intervals."""
+        keys: dict[str, Any] = {"row": self._index}
+        if self._cause is not None:
+            keys["cause"] = [self._cause] * len(self._index)
+        frame = tidy(keys, self._axis, self._points, self._band, alpha)
+        missing = np.isnan(self._missing).repeat(len(self._points))
+        frame.loc[missing, ["estimate", "se", "ci_lower", "ci_upper"]] = np.nan
+        return frame.drop(columns=self._axis) if self._which == "linear" else frame
+
+
+class StandardizedCurves:
+    """Curves averaged over the sample, with some columns set, from ``standardize``.
+
+    Attributes
+    ----------
+    curves : DataFrame
+        Tidy, keyed by the columns that were set.
+    """
+
+    def __init__(
+        self,
+        settings: pd.DataFrame,
+        request: Request,
+        estimate: FloatArray,
+        covariance: FloatArray,
+        alpha: float,
+        steps: bool,
+    ) -> None:
+        """Take estimates, (settings, times), and covariances, (times, settings, settings)."""
+        self._settings, self._times, self._which = settings, request.points, request.which
+        self._estimate, self._covariance = estimate, covariance
+        self._alpha, self._steps = alpha, steps
+        self._variance = np.maximum(np.diagonal(covariance, axis1=1, axis2=2).T, 0.0)
+        band = request.wald_band(estimate, np.sqrt(self._variance))
+        self.curves = tidy(dict(settings.items()), "time", self._times, band, alpha)
+
+    def contrast(self, reference: Any = None, kind: str = "difference") -> pd.DataFrame:
+        """Compare each setting with a reference.
+
+        Parameters
+        ----------
+        reference : scalar or tuple, optional
+            The values of the reference setting. By default, the first.
+        kind : {"difference", "ratio"}
+
+        Returns
+        -------
+        DataFrame
+            Tidy, keyed by the other settings.
+        """
+        if kind not in ("difference", "ratio"):
+            raise ValueError(f"kind must be 'difference' or 'ratio', not {kind!r}.")
+        known = list(self._settings.itertuples(index=False, name=None))
+        if len(known) < 2:
+            raise ValueError("A contrast needs at least two settings.")
+        wanted = known[0] if reference is None else reference
+        wanted = wanted if isinstance(wanted, tuple) else (wanted,)
+        if wanted not in known:
+            raise ValueError(f"reference must be one of {listing(known)}, not {reference!r}.")
+        base = known.index(wanted)
+        others = np.delete(np.arange(len(known)), base)
+        value, below = self._estimate[others], self._estimate[base]
+        own, cross = self._variance[others], self._covariance[:, others, base].T
+        if kind == "difference":
+            variance = own + self._variance[base] - 2 * cross
+            band = WaldBand(value - below, np.sqrt(np.maximum(variance, 0.0)))
+        else:
+            with np.errstate(all="ignore"):
+                ratio = value / below
+                variance = (own + ratio**2 * self._variance[base] - 2 * ratio * cross) / below**2
+            band = WaldBand(ratio, np.sqrt(np.maximum(variance, 0.0)), "log")
+        keys = dict(self._settings.iloc[others].items())
+        return tidy(keys, "time", self._times, band, self._alpha)
+
+    def plot(self, ax: "Axes | None" = None) -> "Figure":
+        """Draw the curves with their intervals."""
+        label = f"{AXIS_LABELS[self._which]}, standardized"
+        steps = self._steps and self._which != "rmst"
+        return plot_curves(self.curves, list(self._settings), ylabel=label, steps=steps, ax=ax)

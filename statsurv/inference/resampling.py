@@ -1,0 +1,129 @@
+"""Running replicates, with the same numbers for a seed on any number of workers."""
+
+import sys
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from numbers import Integral
+
+import numpy as np
+
+from statsurv._checks import whole_number
+from statsurv._typing import BoolArray, FloatArray, Seed
+from statsurv.estimation.estimate import Estimate, UnidentifiedError
+from statsurv.inference.units import Units
+
+Task = Callable[[np.random.Generator], FloatArray | None]
+BATCHES_PER_WORKER = 4  # each batch carries the data, so few; enough to balance the load
+QUIET_SECONDS = 2.0  # before a bar appears unasked
+
+
+@dataclass(frozen=True)
+class Resampling:
+    """The resampling options of `fit`. The seed is always definite, so later calls repeat."""
+
+    n_boot: int
+    seed: int
+    n_jobs: int | None = 1
+    progress: bool | None = None
+
+    @classmethod
+    def of(cls, n_boot: int, seed: Seed, n_jobs: int | None, progress: bool | None) -> "Resampling":
+        """Check the user's options."""
+        if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+            raise ValueError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
+        return cls(whole_number("n_boot", n_boot, 0), definite(seed), n_jobs, progress)
+
+    def generator(self, replicate: int) -> np.random.Generator:
+        """Give one replicate's own stream of random numbers."""
+        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(replicate,)))
+
+
+def definite(seed: Seed) -> int:
+    """Reduce any seed, or none, to an integer."""
+    if seed is None or isinstance(seed, np.random.Generator | np.random.SeedSequence):
+        return int(np.random.default_rng(seed).integers(2**63))
+    return whole_number("seed", seed, 0)
+
+
+@dataclass(frozen=True)
+class Replicates:
+    """What the replicates that succeeded returned, one in each row."""
+
+    values: FloatArray
+    succeeded: BoolArray  # for each replicate that was tried
+
+    @property
+    def n_failed(self) -> int:
+        return int((~self.succeeded).sum())
+
+    def covariance(self, n_params: int) -> FloatArray:
+        """Give the covariance of the leading values, or NaN if there are too few replicates."""
+        if len(self.values) < 2:
+            return np.full((n_params, n_params), np.nan)
+        spread = self.values[:, :n_params] - self.values[:, :n_params].mean(axis=0)
+        return spread.T @ spread / (len(spread) - 1)
+
+
+@dataclass(frozen=True)
+class WeightedRefit:
+    """One replicate of the weighted bootstrap."""
+
+    estimate: Estimate
+    units: Units
+
+    def __call__(self, rng: np.random.Generator) -> FloatArray | None:
+        return self.estimate.refit(self.units.draw(rng))
+
+
+def run_replicates(task: Task, plan: Resampling) -> Replicates:
+    """Call `task` once for each replicate. It returns None, or raises, if the replicate fails."""
+    from tqdm.auto import tqdm
+
+    watched = sys.stderr is not None and (sys.stderr.isatty() or "ipykernel" in sys.modules)
+    results: list[FloatArray | None] = []
+    with tqdm(
+        total=plan.n_boot,
+        desc="Bootstrap",
+        disable=not (watched if plan.progress is None else plan.progress),
+        delay=QUIET_SECONDS if plan.progress is None else 0,
+        leave=False,
+    ) as bar:
+        for batch in _batches(task, plan):
+            results += batch
+            bar.update(len(batch))
+    good = [one for one in results if one is not None]
+    succeeded = np.array([one is not None for one in results], dtype=bool)
+    return Replicates(np.array(good) if good else np.empty((0, 0)), succeeded)
+
+
+def _batches(task: Task, plan: Resampling) -> Iterator[list[FloatArray | None]]:
+    from joblib import Parallel, delayed, effective_n_jobs
+    from joblib.parallel import get_active_backend
+
+    # A backend that the user has chosen, such as a cluster, is meant to be used.
+    chosen = type(get_active_backend()[0]).__name__ == "DaskDistributedBackend"
+    n_jobs = -1 if chosen and plan.n_jobs in (1, None) else plan.n_jobs
+    workers = effective_n_jobs(n_jobs)
+    if workers == 1 and not chosen:
+        yield from ([one] for one in _each(task, plan, range(plan.n_boot)))
+        return
+    size = max(1, -(-plan.n_boot // (BATCHES_PER_WORKER * workers)))
+    batches = (range(at, min(at + size, plan.n_boot)) for at in range(0, plan.n_boot, size))
+    parallel = Parallel(n_jobs, return_as="generator", batch_size=1, max_nbytes=None)
+    yield from parallel(delayed(_run_batch)(task, plan, batch) for batch in batches)
+
+
+def _run_batch(task: Task, plan: Resampling, batch: range) -> list[FloatArray | None]:
+    return list(_each(task, plan, batch))
+
+
+def _each(task: Task, plan: Resampling, batch: range) -> Iterator[FloatArray | None]:
+    from threadpoolctl import threadpool_limits
+
+    # BLAS rounds differently on different numbers of threads.
+    with threadpool_limits(1, "blas"):
+        for replicate in batch:
+            try:
+                yield task(plan.generator(replicate))
+            except (np.linalg.LinAlgError, UnidentifiedError):
+                yield None

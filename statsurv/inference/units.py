@@ -1,0 +1,55 @@
+"""How subjects were sampled: what turns influence into a covariance, or draws new weights."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from statsurv._typing import FloatArray, IntArray
+from statsurv.estimation.selection import Selection
+
+
+@dataclass(frozen=True)
+class Units:
+    """The independent units of a sample: subjects, their clusters, or a two-phase cohort."""
+
+    weights: FloatArray  # of each subject, as in the fit
+    counts: FloatArray
+    cluster: IntArray | None = None  # of each subject, or of each member of the cohort
+    selection: Selection | None = None
+
+    def contributions(self, influence: FloatArray) -> FloatArray:
+        """Turn subjects' influence, (subjects, k), into independent terms C with covariance C'C."""
+        terms, counts = influence * (self.weights / self.counts)[:, None], self.counts
+        if self.selection is not None:
+            terms, counts = self.selection.adjust(terms), self.selection.counts
+        if self.cluster is not None:
+            return self._membership @ (terms * counts[:, None])
+        terms *= np.sqrt(counts)[:, None]  # the copies of a counted row are independent
+        return terms
+
+    def covariance(self, influence: FloatArray) -> FloatArray:
+        """Give the sandwich covariance."""
+        terms = self.contributions(influence)
+        return terms.T @ terms
+
+    def draw(self, rng: np.random.Generator) -> FloatArray:
+        """Draw subjects' weights for a bootstrap replicate: one Exp(1) factor for each unit."""
+        counts = self.counts if self.selection is None else self.selection.counts
+        if self.cluster is not None:
+            drawn = counts * rng.standard_exponential(self.cluster.max() + 1)[self.cluster]
+        else:
+            drawn = rng.standard_gamma(counts)
+        if self.selection is not None:
+            chosen = self.selection.selected
+            drawn = drawn[chosen] * (
+                self.selection.probability[chosen] / self.selection.fit(drawn)[chosen]
+            )
+        return drawn * self.weights / self.counts
+
+    @cached_property
+    def _membership(self) -> sparse.csc_array:
+        assert self.cluster is not None
+        n = len(self.cluster)
+        return sparse.csc_array((np.ones(n), self.cluster, np.arange(n + 1)))

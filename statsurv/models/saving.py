@@ -1,0 +1,131 @@
+"""The saved form of results.
+
+A result is saved as a call to `unpack` with a format version and an inner pickle. The outer layer
+never changes, so the version is read before anything else. The inner one holds our own classes,
+NumPy arrays and built-in types only, so it does not depend on the release of pandas or statsmodels.
+
+To rename a saved class or change its attributes, raise `FORMAT_VERSION`, teach `_Unpickler` and
+the class's ``__setstate__`` to read the old form, and add a saved file to ``tests/saved``.
+"""
+
+import copyreg
+import io
+import os
+import pickle
+from functools import cache, cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+FORMAT_VERSION = 1
+
+
+def load(fname: Any) -> Any:
+    """Open results that were saved with ``res.save``.
+
+    Opening a file can run code, so open only files that you trust.
+
+    Parameters
+    ----------
+    fname : str, path or binary file
+
+    Examples
+    --------
+    >>> import io
+    >>> import statsurv as ss
+    >>> data = ss.datasets.load("bcdeter")
+    >>> res = ss.TransformationModel.from_formula("Interval(left, right) ~ chemo", data).fit()
+    >>> file = io.BytesIO()
+    >>> res.save(file)
+    >>> ss.load(io.BytesIO(file.getvalue())).params.equals(res.params)
+    True
+    """
+    is_path = isinstance(fname, str | os.PathLike)
+    return pickle.loads(Path(fname).read_bytes() if is_path else fname.read())
+
+
+def save(results: Any, fname: Any) -> None:
+    """Write wrapped results. If they cannot be saved, an existing file is left as it was."""
+    content = pickle.dumps(results, protocol=4)
+    if isinstance(fname, str | os.PathLike):
+        Path(fname).write_bytes(content)
+    else:
+        fname.write(content)
+
+
+def pack(results: Any) -> tuple[int, bytes]:
+    """Give the arguments of `unpack`."""
+    buffer = io.BytesIO()
+    _Pickler(buffer, protocol=4).dump(results)
+    return FORMAT_VERSION, buffer.getvalue()
+
+
+def unpack(version: int, content: bytes) -> Any:
+    """Rebuild wrapped results. Saved files name this function, so it must stay here."""
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"These results were saved in format {version}, and this release of statsurv reads "
+            f"formats up to {FORMAT_VERSION}. Upgrade statsurv."
+        )
+    return _Unpickler(io.BytesIO(content)).load()._wrapped()
+
+
+class _Unpickler(pickle.Unpickler):
+    """The place to map the old names of classes to their new ones, in `find_class`."""
+
+
+class _Pickler(pickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, pd.DataFrame):
+            data = [_plain(value.iloc[:, j]) for j in range(value.shape[1])]
+            return _frame, (data, value.index, value.columns)
+        if isinstance(value, pd.Series):
+            return _series, (_plain(value), value.index, value.name)
+        if isinstance(value, pd.MultiIndex):
+            levels = [value.get_level_values(j) for j in range(value.nlevels)]
+            return _index, (levels, list(value.names))
+        if isinstance(value, pd.RangeIndex):
+            return _index, ([range(value.start, value.stop, value.step)], [value.name])
+        if isinstance(value, pd.Index):
+            return _index, ([_plain(value)], [value.name])
+        if isinstance(value, pd.Categorical):
+            return _categorical, (value.codes, value.categories, value.ordered)
+        recomputed = _cached_names(type(value))
+        if recomputed:
+            state = {k: v for k, v in value.__getstate__().items() if k not in recomputed}
+            return copyreg.__newobj__, (type(value),), state  # type: ignore[attr-defined]
+        return NotImplemented
+
+
+@cache
+def _cached_names(kind: type) -> frozenset[str]:
+    if not kind.__module__.startswith("statsurv."):
+        return frozenset()
+    members = (member for base in kind.__mro__ for member in vars(base).items())
+    return frozenset(name for name, member in members if isinstance(member, cached_property))
+
+
+def _plain(values: pd.Series | pd.Index) -> Any:
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return values.array
+    return values.to_numpy() if isinstance(values.dtype, np.dtype) else values.to_numpy(object)
+
+
+def _frame(data: list[Any], index: pd.Index, columns: pd.Index) -> pd.DataFrame:
+    return pd.DataFrame(dict(enumerate(data)), index=index).set_axis(columns, axis=1)
+
+
+def _series(values: Any, index: pd.Index, name: Any) -> pd.Series:
+    return pd.Series(values, index=index, name=name)
+
+
+def _index(levels: list[Any], names: list[Any]) -> pd.Index:
+    if len(levels) > 1:
+        return pd.MultiIndex.from_arrays(levels, names=names)
+    return pd.Index(levels[0], name=names[0], tupleize_cols=False)
+
+
+def _categorical(codes: Any, categories: pd.Index, ordered: bool) -> pd.Categorical:
+    return pd.Categorical.from_codes(codes, categories, ordered)
