@@ -13,6 +13,7 @@ from statsurv.data.schema import Schema
 from statsurv.data.source import Source
 from statsurv.data.two_phase import Cohort
 from statsurv.estimation.follow_up import FollowUp
+from statsurv.estimation.predictor import Predictor, Stepwise
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,13 @@ class Sample:
     def count(self, subjects: BoolArray | None = None) -> int:
         """Count subjects, with their frequency weights."""
         return round(self.counts.sum() if subjects is None else self.counts @ subjects)
+
+    def predictor(self, key: str = "") -> Predictor:
+        """Make one equation's predictor, for a solver."""
+        if key not in self.schema.time_terms:
+            return Stepwise(self.exog[key], self.offset)
+        terms, times = self.schema.time_terms[key], self.follow_up.times
+        return terms.predictor(self.frame, times, self.exog[key], self.offset)
 
     def refuse(self, subjects: BoolArray, problem: str, advice: str) -> None:
         """Raise if any subject is at fault, naming its rows."""

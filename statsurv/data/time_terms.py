@@ -7,6 +7,7 @@ import pandas as pd
 
 from statsurv._typing import FloatArray, IntArray
 from statsurv.data.design import Design
+from statsurv.estimation.predictor import Product, Tabulated, Varying
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,15 @@ class TimeTerms:
             by_row[:, j] = self.design.build(then)[:, j]
             by_time[:, j] = self.design.build(always)[:, j] / level
         return ProductPaths(by_row, by_time)
+
+    def predictor(
+        self, rows: pd.DataFrame, times: FloatArray, typical: FloatArray, offset: FloatArray
+    ) -> Varying:
+        """Make the predictor of these rows at these times. `typical` is their design at any time."""
+        paths = self.on(rows, times)
+        if isinstance(paths, ProductPaths):
+            return Product(paths.by_row, paths.by_time, offset)
+        return Tabulated(paths, typical, offset)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,170 @@
+"""The linear predictor η of a row at a time, and its derivatives in the coefficients.
+
+Coefficients are in the user's units, and covariates are centred. `Stepwise` is constant on each
+row, so solvers sum it by prefix sums. A `Varying` predictor changes at every jump, so they ask for
+it one `Block` of rows and times at once, and no array of all subjects by all times is ever held.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from statsurv._typing import FloatArray, IntArray
+
+BLOCK_CELLS = 2**17  # rows × times in a block: small enough to stay in the cache
+
+
+class Predictor(ABC):
+    """What every solver may ask of a predictor."""
+
+    scale: FloatArray  # the spread of each covariate, by which steps are judged
+    shift: float  # subtracted from the offset
+
+    @property
+    def n_params(self) -> int:
+        return len(self.scale)
+
+    @abstractmethod
+    def centre(self, times: IntArray) -> FloatArray:
+        """Give what was subtracted from the covariates: (times, params), or (1, params)."""
+
+
+class Stepwise(Predictor):
+    """η = x'β + offset on each row."""
+
+    def __init__(self, x: FloatArray, offset: FloatArray) -> None:
+        self.mean = np.ones(len(x)) @ x / len(x)
+        self.x = np.subtract(x, self.mean, order="C")
+        self.scale = spread(self.x)
+        self.shift = float(offset.mean())
+        self.offset = offset - self.shift
+
+    def centre(self, times: IntArray) -> FloatArray:
+        return self.mean[None, :]
+
+    def eta(self, params: FloatArray) -> FloatArray:
+        return self.x @ params + self.offset
+
+
+class Block(ABC):
+    """η for some rows at some times. Each method sums over it, with weights of the same shape."""
+
+    eta: FloatArray  # (rows, times); the caller may overwrite it
+
+    @abstractmethod
+    def by_row(self, weights: FloatArray) -> FloatArray:
+        """Sum weights × ∇η over times: (rows, params)."""
+
+    @abstractmethod
+    def by_time(self, weights: FloatArray) -> FloatArray:
+        """Sum weights × ∇η over rows: (times, params)."""
+
+    @abstractmethod
+    def outer(self, weights: FloatArray) -> FloatArray:
+        """Sum weights × ∇η ∇η': (params, params)."""
+
+    def curvature(self, weights: FloatArray) -> FloatArray | float:
+        """Sum weights × ∇²η, which is 0 where η is linear in the coefficients."""
+        return 0.0
+
+
+class Varying(Predictor):
+    """A predictor that changes within a row. In a fit, `times` are ticks."""
+
+    @abstractmethod
+    def block(self, params: FloatArray, rows: IntArray, times: IntArray) -> Block:
+        """Evaluate each of these rows at each of these times, whether it is at risk or not."""
+
+
+class Product(Varying):
+    """Covariates such as ``x:np.log(t)``: each is a row's part times a time's part."""
+
+    def __init__(self, of_row: FloatArray, of_time: FloatArray, offset: FloatArray) -> None:
+        self.rows, self.of_time = Stepwise(of_row, offset), of_time
+        self.scale, self.shift = self.rows.scale * spread(of_time), self.rows.shift
+
+    def centre(self, times: IntArray) -> FloatArray:
+        return self.rows.mean * self.of_time[times]
+
+    def block(self, params: FloatArray, rows: IntArray, times: IntArray) -> Block:
+        of_row, of_time = self.rows.x[rows], self.of_time[times]
+        eta = (of_row * params) @ of_time.T
+        eta += self.rows.offset[rows, None]
+        return _ProductBlock(eta, of_row, of_time)
+
+
+@dataclass
+class _ProductBlock(Block):
+    eta: FloatArray
+    of_row: FloatArray
+    of_time: FloatArray
+
+    def by_row(self, weights: FloatArray) -> FloatArray:
+        return self.of_row * (weights @ self.of_time)
+
+    def by_time(self, weights: FloatArray) -> FloatArray:
+        return self.of_time * (weights.T @ self.of_row)
+
+    def outer(self, weights: FloatArray) -> FloatArray:
+        return np.array(
+            [
+                self.of_row[:, j] @ (self.of_row * (weights @ (self.of_time * column[:, None])))
+                for j, column in enumerate(self.of_time.T)
+            ]
+        )
+
+
+class Tabulated(Varying):
+    """Any other covariates in time, from a function of pairs of a row and a time."""
+
+    def __init__(
+        self,
+        values: Callable[[IntArray, IntArray], FloatArray],
+        typical: FloatArray,
+        offset: FloatArray,
+    ) -> None:
+        """`typical` holds each row's covariates at some time, to find their centre and spread."""
+        self.values, self.rows = values, Stepwise(typical, offset)
+        self.scale, self.shift = self.rows.scale, self.rows.shift
+
+    def centre(self, times: IntArray) -> FloatArray:
+        return self.rows.centre(times)
+
+    def block(self, params: FloatArray, rows: IntArray, times: IntArray) -> Block:
+        x = self.values(rows.repeat(len(times)), np.tile(times, len(rows))) - self.rows.mean
+        x = x.reshape(len(rows), len(times), self.n_params)
+        return _TabulatedBlock(x @ params + self.rows.offset[rows, None], x)
+
+
+@dataclass
+class _TabulatedBlock(Block):
+    eta: FloatArray
+    x: FloatArray  # (rows, times, params)
+
+    @cached_property
+    def _pairs(self) -> FloatArray:
+        return self.x.reshape(-1, self.x.shape[2])
+
+    def by_row(self, weights: FloatArray) -> FloatArray:
+        return np.einsum("rt,rtp->rp", weights, self.x)
+
+    def by_time(self, weights: FloatArray) -> FloatArray:
+        return np.einsum("rt,rtp->tp", weights, self.x)
+
+    def outer(self, weights: FloatArray) -> FloatArray:
+        return (self._pairs * weights.reshape(-1, 1)).T @ self._pairs
+
+
+def spread(x: FloatArray) -> FloatArray:
+    """Give each column's root mean square, or 1 for a column of zeros."""
+    size = np.sqrt(np.einsum("ij,ij->j", x, x) / len(x))
+    return np.where(size > 0, size, 1.0)
+
+
+def blocks(n_rows: int, n_times: int) -> Iterator[slice]:
+    """Cut rows into runs that make blocks of a good size."""
+    size = max(16, BLOCK_CELLS // max(n_times, 1))
+    return (slice(at, min(at + size, n_rows)) for at in range(0, n_rows, size))
