@@ -139,7 +139,7 @@ class SurvivalModel(ModelBase):
         self.df_model, self.df_resid = len(self._names), self.nobs - len(self._names)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        self.__dict__.update(state)
         self._link()
 
     @property
