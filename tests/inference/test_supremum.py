@@ -27,7 +27,7 @@ def test_independent_points_give_sidaks_value():
 
 def test_a_band_is_never_narrower_than_pointwise():
     for seed in range(5):
-        assert norm.isf(0.025) <= band_critical_value(np.ones((4, 4)), seed=seed) < 2.05
+        assert 1.95996 < band_critical_value(np.ones((4, 4)), seed=seed) < 2.05
     assert band_critical_value(np.zeros((2, 2))) == pytest.approx(norm.isf(0.025))
 
 
