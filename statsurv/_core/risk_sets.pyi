@@ -1,0 +1,38 @@
+from statsurv._typing import BoolArray, FloatArray, IntArray
+
+def sweep_rows(
+    lo: IntArray,
+    hi: IntArray,
+    opens: BoolArray,
+    risk: FloatArray,
+    x: FloatArray,
+    total: FloatArray,
+    moment: FloatArray,
+    removed: FloatArray,
+) -> None: ...
+def sweep_jumps(
+    lo: IntArray,
+    hi: IntArray,
+    opens: BoolArray,
+    risk: FloatArray,
+    values: FloatArray,
+    out: FloatArray,
+) -> None: ...
+def tree_levels(lo: IntArray, hi: IntArray, eta: FloatArray, level: FloatArray) -> None: ...
+def tree_rows(
+    lo: IntArray,
+    hi: IntArray,
+    eta: FloatArray,
+    level: FloatArray,
+    values: FloatArray,
+    tree: FloatArray,
+) -> None: ...
+def tree_jumps(
+    lo: IntArray,
+    hi: IntArray,
+    eta: FloatArray,
+    level: FloatArray,
+    tree: FloatArray,
+    out: FloatArray,
+) -> None: ...
+def efron_means(tied: FloatArray, share: FloatArray, out: FloatArray) -> None: ...

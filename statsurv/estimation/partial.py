@@ -1,0 +1,128 @@
+"""Cox's model for exact and right-censored times, where the baseline has a closed form."""
+
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from statsurv._typing import BoolArray, FloatArray
+from statsurv.estimation.ascent import ascend
+from statsurv.estimation.estimate import Settings
+from statsurv.estimation.hazard import Baseline, HazardEstimate, Loadings, Problem
+from statsurv.estimation.linalg import invert
+from statsurv.estimation.partial_likelihood import Evaluation, PartialLikelihood
+from statsurv.estimation.risk_sets import RiskSets
+
+LOWEST_LEVEL = -300.0  # a risk set below this, as under separation, would have an infinite jump
+
+
+def solve_partial(problem: Problem, settings: Settings) -> "PartialEstimate":
+    """Maximize the partial likelihood."""
+    return PartialEstimate(problem, RiskSets.of(problem.follow_up), settings)
+
+
+class PartialEstimate(HazardEstimate):
+    """The maximum of the partial likelihood, with Breslow's or Efron's baseline."""
+
+    def __init__(self, problem: Problem, sets: RiskSets, settings: Settings) -> None:
+        self.problem, self.sets = problem, sets
+        unit = float(problem.weights.sum() / problem.counts.sum())
+        point, self.converged, self.iterations, self._diverging = ascend(
+            self._likelihood(problem).at, problem.scale, unit, settings
+        )
+        self._point, self.params, self.loglike = point, point.params, point.loglike
+        predictor = problem.predictors[0]
+        self.baselines = [
+            Baseline(
+                first=sets.first,
+                ticks=sets.ticks,
+                times=problem.follow_up.times[sets.ticks],
+                jumps=point.hazard * _unit(point),
+                centre=predictor.centre(sets.ticks),
+                shift=predictor.shift,
+                columns=problem.columns[0],
+                transformation=problem.transformations[0],
+            )
+        ]
+
+    def _likelihood(self, problem: Problem) -> PartialLikelihood:
+        return PartialLikelihood(problem, self.sets)
+
+    @cached_property
+    def _point(self) -> Evaluation:
+        return self._likelihood(self.problem).at(self.params)
+
+    @property
+    def loglike_full(self) -> float | None:
+        return self._point.loglike_full
+
+    @property
+    def diverging(self) -> BoolArray:
+        return self._diverging
+
+    def score(self) -> FloatArray:
+        return self._point.score.copy()
+
+    def information(self) -> FloatArray:
+        return self._point.information
+
+    def expected(self) -> FloatArray:
+        """Give each row's expected events. Its event less this is its martingale residual."""
+        return self._point.expected()
+
+    def score_rows(self) -> FloatArray:
+        """Give the score residuals, the derivative of the score in each row's weight."""
+        return self._point.score_rows()
+
+    def schoenfeld(self) -> FloatArray:
+        """Give ∇η less its mean over the risk set, for each row with an event, in row order."""
+        return self._point.schoenfeld()
+
+    def influence(self) -> FloatArray:
+        return self._influence
+
+    @cached_property
+    def _influence(self) -> FloatArray:
+        influence = self._score_influence() @ invert(self.information())
+        influence.flags.writeable = False
+        return influence
+
+    def _score_influence(self) -> FloatArray:
+        return self.problem.follow_up.by_subject(self.score_rows())
+
+    def baseline_influence(self, loadings: Loadings) -> FloatArray:
+        dense = loadings.toarray() if sparse.issparse(loadings) else loadings
+        influence = self._jump_influence(dense * _unit(self._point)[:, None])
+        influence += self.influence() @ self.baseline_slope(loadings).T
+        return influence
+
+    def _jump_influence(self, loadings: FloatArray) -> FloatArray:
+        return self.problem.follow_up.by_subject(self._point.jump_rows(loadings))
+
+    def baseline_slope(self, loadings: Loadings) -> FloatArray:
+        return loadings.T @ self._slope
+
+    @cached_property
+    def _slope(self) -> FloatArray:
+        return self._point.fall * -_unit(self._point)[:, None]
+
+    def baseline_covariance(self, loadings: Loadings) -> FloatArray:
+        variance = self._point.variance * _unit(self._point) ** 2
+        covariance = loadings.T @ (sparse.diags_array(variance) @ loadings)
+        return covariance.toarray() if sparse.issparse(covariance) else covariance
+
+    def resolve(self, problem: Problem) -> Self:
+        return type(self)(problem, self.sets, Settings(start=self.params))
+
+    def response(self, problem: Problem) -> tuple[FloatArray, FloatArray]:
+        moved = self._likelihood(problem).at(self.params)
+        change = invert(self.information()) @ (moved.score - self._point.score)
+        jumps = moved.hazard * _unit(moved) - self.baselines[0].jumps
+        return change, jumps + self._slope @ change
+
+
+def _unit(point: Evaluation) -> FloatArray:
+    """Give what turns each jump from the units of the exposure to those of the predictor."""
+    unit = np.exp(-np.maximum(point.exposure.level, LOWEST_LEVEL))
+    return np.broadcast_to(unit, point.sets.n_jumps)

@@ -1,0 +1,77 @@
+"""Which rows are at risk at each event time of each stratum."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from statsurv._typing import BoolArray, FloatArray, IntArray
+from statsurv.estimation.follow_up import FollowUp
+from statsurv.estimation.predictor import BLOCK_CELLS
+
+MOST_BLOCK_ROWS = 1024
+ENTRY_BAND = 128  # rows that enter within this many jumps of each other may share a block
+
+
+@dataclass(frozen=True)
+class RiskSets:
+    """The jumps, ordered by stratum and time. Row i is at risk at lo[i] <= j < hi[i]."""
+
+    first: IntArray  # (strata + 1,) stratum s has jumps first[s] to first[s + 1]
+    ticks: IntArray
+    lo: IntArray
+    hi: IntArray
+    events: IntArray  # the rows that end in an event, in order
+
+    @classmethod
+    def of(cls, follow_up: FollowUp) -> Self:
+        events, n_ticks = np.flatnonzero(follow_up.event), len(follow_up.times)
+        edges = np.arange(follow_up.n_strata + 1) * n_ticks
+        start, stop = follow_up.start, follow_up.stop
+        if follow_up.n_strata > 1:
+            base = follow_up.by_row(follow_up.stratum) * n_ticks
+            start, stop = start + base, stop + base
+        if edges[-1] <= 16 * len(stop):  # a table of all strata and ticks is faster than sorting
+            is_jump = np.zeros(edges[-1], dtype=bool)
+            is_jump[stop[events]] = True
+            keys, passed = np.flatnonzero(is_jump), np.cumsum(is_jump, dtype=np.intp)
+            lo, hi = passed[start], passed[stop]
+        else:
+            keys = np.unique(stop[events])
+            lo, hi = keys.searchsorted(start, "right"), keys.searchsorted(stop, "right")
+        return cls(keys.searchsorted(edges), keys % n_ticks, lo, hi, events)
+
+    @property
+    def n_jumps(self) -> int:
+        return len(self.ticks)
+
+    @cached_property
+    def opens(self) -> BoolArray:
+        """Whether each jump is the first of its stratum."""
+        opens = np.zeros(self.n_jumps + 1, dtype=bool)
+        opens[self.first] = True
+        return opens[:-1]
+
+    @cached_property
+    def event_jump(self) -> IntArray:
+        return self.hi[self.events] - 1
+
+    def by_jump(self, values: FloatArray) -> FloatArray:
+        """Add up a value of each event over the events that are tied."""
+        return np.bincount(self.event_jump, values, self.n_jumps)
+
+    @cached_property
+    def tiles(self) -> list[tuple[IntArray, slice]]:
+        """Cover the risk sets with rectangles of rows and jumps. No row is in two."""
+        rows = np.flatnonzero(self.lo < self.hi)
+        rows = rows[np.lexsort((self.hi[rows], self.lo[rows] // ENTRY_BAND))]
+        tiles = []
+        while len(rows):
+            ahead = rows[:MOST_BLOCK_ROWS]
+            lo, hi = np.minimum.accumulate(self.lo[ahead]), np.maximum.accumulate(self.hi[ahead])
+            cells = (hi - lo) * np.arange(1, len(ahead) + 1)
+            size = min(max(int(cells.searchsorted(BLOCK_CELLS)), 16), len(ahead))
+            tiles.append((rows[:size], slice(lo[size - 1], hi[size - 1])))
+            rows = rows[size:]
+        return tiles

@@ -1,0 +1,56 @@
+"""The risk-set kernels against dense NumPy."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from statsurv._core import risk_sets as kernels
+
+
+def spans(m, n=60):
+    """Draw rows within two strata, some never at risk, and the matrix of who is at risk."""
+    rng, opens = np.random.default_rng(m), np.isin(np.arange(m), [0, m // 2])
+    ends = np.where(rng.random((n, 1)) < 0.5, [0, m // 2 + 1], [m // 2, m + 1])
+    lo, hi = np.sort(rng.integers(ends[:, 0], ends[:, 1], (2, n)), axis=0)
+    at_risk = (lo[:, None] <= np.arange(m)) & (np.arange(m) < hi[:, None])
+    return lo, hi, opens, at_risk, rng
+
+
+@pytest.mark.parametrize("m", [1, 2, 7, 16])
+@pytest.mark.parametrize("k", [0, 1, 3])
+def test_sweeps(m, k):
+    lo, hi, opens, at_risk, rng = spans(m)
+    risk, x, values = rng.random(len(lo)), rng.random((len(lo), k)), rng.random((m, k))
+    cells = at_risk * risk[:, None]
+    total, moment, removed, out = np.zeros(m), np.zeros((m, k)), np.zeros(m), np.empty_like(x)
+    kernels.sweep_rows(lo, hi, opens, risk, x, total, moment, removed)
+    kernels.sweep_jumps(lo, hi, opens, risk, values.copy(), out)
+    assert_allclose(total, cells.sum(axis=0), atol=1e-13)
+    assert_allclose(moment, cells.T @ x, atol=1e-13)
+    assert_allclose(out, cells @ values, atol=1e-13)
+
+
+@pytest.mark.parametrize("m", [1, 2, 7, 16])
+def test_trees(m):
+    lo, hi, _, at_risk, rng = spans(m)
+    eta, x, values = 300 * rng.normal(size=len(lo)), rng.random((len(lo), 2)), rng.random((m, 2))
+    masked = np.where(at_risk, eta[:, None], -np.inf)
+    cells = np.exp(masked - masked.max(axis=0, initial=-1e300))
+    level, tree, out = np.empty(2 * m), np.zeros((2 * m, 2)), np.zeros_like(x)
+    kernels.tree_levels(lo, hi, eta, level)
+    kernels.tree_rows(lo, hi, eta, level, x, tree)
+    kernels.tree_jumps(lo, hi, eta, level, np.vstack([0 * values, values]), out)
+    assert_allclose(level[m:], masked.max(axis=0))
+    assert_allclose(tree[m:], cells.T @ x)
+    assert_allclose(out, cells @ values, atol=1e-300)
+
+
+@pytest.mark.parametrize("tied", [1, 2, 9, 200_000])
+@pytest.mark.parametrize("share", [1e-9, 0.4, 1.0])
+def test_efron_means(tied, share):
+    f = np.arange(tied) / tied
+    u = 1 / (1 - f * share)
+    out = np.zeros((1, 6))
+    kernels.efron_means(np.array([float(tied)]), np.array([share]), out)
+    terms = [np.log(u), u, u * f, u * u, u * u * f, u * u * f * f]
+    assert_allclose(out[0], np.mean(terms, axis=1), rtol=1e-11, atol=1e-15)
