@@ -73,7 +73,7 @@ class Evaluation:
 
     @property
     def variance(self) -> FloatArray:
-        """Of each jump, for known coefficients. It is also the jump's fall for each unit at risk."""
+        """Of each jump, for known coefficients. It is also its fall for each unit at risk."""
         return self.breslow / self.total
 
     @property

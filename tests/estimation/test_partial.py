@@ -189,10 +189,10 @@ def test_influence_is_the_derivative_in_the_weights(efron, kind):
 def test_response_is_the_first_order_change_under_another_predictor(efron):
     problem = untidy(efron)
     old, estimate = problem.predictors[0], fit(problem)
-    nearby = replace(problem, predictors=(Stepwise(old.x + 1e-5 * old.x**2, old.offset),))
+    nearby = replace(problem, predictors=(Stepwise(old.x + 1e-6 * old.x**2, old.offset),))
     again, (params, jumps) = estimate.resolve(nearby), estimate.response(nearby)
     assert_allclose(params, again.params - estimate.params, rtol=1e-3)
-    assert_allclose(jumps, again.baselines[0].jumps - estimate.baselines[0].jumps, atol=1e-9)
+    assert_allclose(jumps, again.baselines[0].jumps - estimate.baselines[0].jumps, atol=1e-10)
 
 
 @both_rules
