@@ -1,0 +1,105 @@
+"""Maximizing a smooth function of a direction."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from math import sqrt
+
+import numpy as np
+
+from statsurv._typing import FloatArray
+
+Objective = Callable[[FloatArray], tuple[float, FloatArray]]  # the value and its gradient
+FIRST_STEP, LONGEST_STEP = 0.1, 0.4  # radians, roughly
+SCREENED = 20  # directions tried, for each dimension
+CLIMBS = 4
+APART = 0.95  # starts whose cosine is larger are taken to lie on one hill
+
+
+@dataclass(frozen=True)
+class Peak:
+    """Where a climb ended."""
+
+    direction: FloatArray
+    value: float
+    converged: bool
+    iterations: int
+    inverse_curvature: FloatArray | None  # as BFGS learnt it; a head start for a similar climb
+
+
+def unit(vector: FloatArray) -> FloatArray:
+    """Scale a vector to length 1."""
+    return vector / sqrt(vector @ vector)
+
+
+def climb(
+    objective: Objective,
+    start: FloatArray,
+    maxiter: int,
+    tol: float,
+    inverse: FloatArray | None = None,
+) -> Peak:
+    """Go uphill by BFGS until a step is shorter than `tol`.
+
+    SciPy's version neither stays on the sphere nor limits its steps, and leaps between hills.
+    """
+    here = unit(start)
+    value, gradient = _on_sphere(objective, here)
+    for iteration in range(maxiter):
+        step = gradient if inverse is None else _tangent(inverse @ gradient, here)
+        length = sqrt(step @ step)
+        if length > LONGEST_STEP or (inverse is None and length > 0):
+            limit = FIRST_STEP if inverse is None else LONGEST_STEP
+            step, length = step * (limit / length), limit
+        while length >= tol:
+            there = unit(here + step)
+            new_value, new_gradient = _on_sphere(objective, there)
+            promised, gain = float(gradient @ step), new_value - value
+            if gain > 1e-4 * promised:
+                break
+            shrink = max(0.1, 0.5 * promised / (promised - gain)) if promised > 0 else 0.0
+            step, length = step * shrink, length * shrink
+        else:
+            return Peak(here, value, True, iteration, inverse)
+        moved, change = _tangent(there - here, there), _tangent(gradient, there) - new_gradient
+        inverse = _updated(inverse, moved, change)
+        here, value, gradient = there, new_value, new_gradient
+    return Peak(here, value, len(here) == 1, maxiter, inverse)
+
+
+def search(objective: Objective, guess: FloatArray, even: bool, maxiter: int, tol: float) -> Peak:
+    """Climb from the best of many directions. An `even` objective ignores the sign."""
+    p = len(guess)
+    # A fixed scatter, so that an estimate depends on the data alone.
+    scatter = np.random.default_rng(0).standard_normal((SCREENED * p * (p > 1), p))
+    candidates = [unit(one) for one in (*np.eye(p), *scatter, guess) if one.any()]
+    if not even:
+        candidates += [-axis for axis in np.eye(p)]
+    candidates.sort(key=lambda one: -objective(one)[0])
+    starts: list[FloatArray] = []
+    for one in candidates:
+        cosines = [abs(one @ start) if even else one @ start for start in starts]
+        if len(starts) < CLIMBS and max(cosines, default=0.0) < APART:
+            starts.append(one)
+    return max((climb(objective, one, maxiter, tol) for one in starts), key=lambda top: top.value)
+
+
+def _tangent(vector: FloatArray, direction: FloatArray) -> FloatArray:
+    return vector - (vector @ direction) * direction
+
+
+def _on_sphere(objective: Objective, direction: FloatArray) -> tuple[float, FloatArray]:
+    value, gradient = objective(direction)
+    return value, _tangent(gradient, direction)
+
+
+def _updated(
+    inverse: FloatArray | None, moved: FloatArray, change: FloatArray
+) -> FloatArray | None:
+    curvature = moved @ change
+    if curvature <= 1e-8 * sqrt((moved @ moved) * (change @ change)):
+        # The slope is steepening, so stride out.
+        return None if inverse is None else 2 * inverse
+    if inverse is None:
+        return np.eye(len(moved)) * (curvature / (change @ change))
+    mixer = np.eye(len(moved)) - moved[:, None] * (change / curvature)
+    return mixer @ inverse @ mixer.T + moved[:, None] * (moved / curvature)
