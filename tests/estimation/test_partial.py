@@ -188,7 +188,7 @@ def test_influence_is_the_derivative_in_the_weights(efron, kind):
 @both_rules
 def test_response_is_the_first_order_change_under_another_predictor(efron):
     problem = untidy(efron)
-    old, estimate = problem.predictors[0], fit(problem)
+    old, estimate = problem.predictors[0], fit(problem, tol=1e-26)
     nearby = replace(problem, predictors=(Stepwise(old.x + 1e-6 * old.x**2, old.offset),))
     again, (params, jumps) = estimate.resolve(nearby), estimate.response(nearby)
     assert_allclose(params, again.params - estimate.params, rtol=1e-3)
