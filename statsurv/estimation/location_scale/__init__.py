@@ -1,0 +1,1 @@
+"""Rank estimation of the location-scale model."""

@@ -1,0 +1,206 @@
+"""The rank estimator of the location-scale model, and its influence function."""
+
+import copy
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from statsurv._core import residual_ranks
+from statsurv._typing import BoolArray, FloatArray, IntArray
+from statsurv.estimation.estimate import Estimate, Settings
+from statsurv.estimation.follow_up import RELATIVE_TIE
+from statsurv.estimation.linalg import ALIASED
+from statsurv.estimation.location_scale.equation import Point, RankEquation
+from statsurv.estimation.location_scale.root import directions, find_root
+from statsurv.estimation.location_scale.start import lognormal_start
+
+# A direction's noise falls as events^(-1/4), so this many over √events give a steady accuracy.
+DIRECTION_BUDGET = 2500
+MOST_DIRECTIONS = 250
+STEP_RANGE = (0.1, 4.0)  # of a standard error along the axes, lest a poor pilot lead astray
+
+
+@dataclass(frozen=True)
+class LogTimes:
+    """Right-censored data in the user's units. A row censored at time 0 has `y` = -inf."""
+
+    y: FloatArray  # log(time / reference time) + offset
+    event: BoolArray
+    x: FloatArray
+    z: FloatArray
+    weights: FloatArray
+    counts: FloatArray
+
+
+@dataclass(frozen=True)
+class ErrorLaw:
+    """The Nelson-Aalen estimate of the residuals' distribution."""
+
+    steps: FloatArray
+    cumhaz: FloatArray  # before the first step, and from each step on
+    last: float  # the largest residual, censored or not
+
+    @classmethod
+    def of(cls, residual: FloatArray, event: FloatArray, weight: FloatArray) -> "ErrorLaw":
+        steps, cumhaz = np.empty(len(residual)), np.zeros(len(residual) + 1)
+        count = residual_ranks.nelson_aalen(residual, event, weight, steps, cumhaz[1:])
+        return cls(steps[:count], cumhaz[: count + 1], float(residual.max()))
+
+    @property
+    def allowance(self) -> float:
+        """How far rounding may have moved a residual."""
+        return RELATIVE_TIE * (1 + abs(self.steps[len(self.steps) // 2]))
+
+    def reached(self, residual: FloatArray) -> IntArray:
+        """Count the steps at or before each residual."""
+        return self.steps.searchsorted(residual + self.allowance, side="right")
+
+    def curve(self, which: str) -> FloatArray:
+        """Give "cumhaz", "survival" or "cif" after each number of steps."""
+        if which == "cumhaz":
+            return self.cumhaz
+        return np.exp(-self.cumhaz) if which == "survival" else -np.expm1(-self.cumhaz)
+
+    def quantiles(self, probabilities: FloatArray) -> FloatArray:
+        """Give the first residuals with so much probability at or before them, or NaN."""
+        count = self.cumhaz.searchsorted(-np.log1p(-probabilities))
+        reached = count <= len(self.steps)
+        return np.where(reached, self.steps[np.where(reached, count - 1, 0)], np.nan)
+
+
+class RankEstimate(Estimate):
+    """A root of the rank equations.
+
+    `theta`, the residuals and `law` are those of the centred and scaled `RankEquation`.
+    """
+
+    def __init__(self, data: LogTimes, rank_weights: str, tau: float, settings: Settings) -> None:
+        rows = np.flatnonzero(np.isfinite(data.y))
+        weights = data.weights[rows] / data.weights.mean()
+        effective = weights.sum() / (weights**2 / data.counts[rows]).sum()
+        self._weight_unit, self._n_subjects = effective / data.weights.mean(), len(data.y)
+        equation, self.unit = _standardized(data, rows, weights * effective, rank_weights, tau)
+        self.centre, self.n_location = equation.centre, equation.n_location
+        self._diverging = np.concatenate(
+            [_flat_among_events(equation, c) for c in (equation.x, equation.z)]
+        )
+        with np.errstate(over="raise", invalid="raise", divide="raise"):
+            start = (
+                lognormal_start(equation) if settings.start is None else settings.start * self.unit
+            )
+            _require_events(equation, start)
+            # Rows stay near this order, so that every later sweep runs through memory in order.
+            order = np.argsort(equation.residuals(start)[0])
+            self.equation, self.rows = equation.take(order), rows[order]
+            root = find_root(Point(self.equation, start), settings.maxiter, settings.tol)
+        _require_events(equation, root.point.theta)
+        self.point, self.theta = root.point, root.point.theta
+        self.params, self.criterion = self.theta / self.unit, root.criterion
+        self.converged, self.iterations = root.converged, root.iterations
+        self.uncentring = equation.uncentring(self.theta)
+        self.law = ErrorLaw.of(self.point.residual, self.equation.event, self.equation.weight)
+
+    @cached_property
+    def point(self) -> Point:
+        return Point(self.equation, self.theta)
+
+    @property
+    def diverging(self) -> BoolArray:
+        return self._diverging
+
+    @cached_property
+    def _slope(self) -> FloatArray:
+        """The score's slope along the axes, over steps with the estimate's own covariance."""
+        k = len(self.theta)
+        count = min(round(DIRECTION_BUDGET / np.sqrt(self.equation.n_events)), MOST_DIRECTIONS)
+        pilot = self.point.slope(directions(max(count // 5, 2 * k), k))
+        _, steepness, turn = np.linalg.svd(pilot)
+        lengths = 1 / np.clip(steepness, 1 / STEP_RANGE[1], 1 / STEP_RANGE[0])
+        return self.point.slope(directions(max(count, 4 * k), k) @ (turn.T * lengths) @ turn)
+
+    def influence(self) -> FloatArray:
+        point = self.point
+        try:
+            response = -point.axes @ np.linalg.solve(self._slope, point.standardizer)
+        except (FloatingPointError, np.linalg.LinAlgError):
+            return np.full((self._n_subjects, len(self.theta)), np.nan)
+        return self.by_subject(point.terms.T @ (response.T * (self._weight_unit / self.unit)))
+
+    def uncentred(self, residual: Any) -> Any:
+        """Turn the equations' residuals into the model's."""
+        return self.uncentring[0] * residual + self.uncentring[1]
+
+    def score_terms(self) -> FloatArray:
+        """Give each subject's term of the estimating function, in the user's units."""
+        unit = self.unit.copy()
+        unit[: self.n_location] *= self.uncentring[0]
+        return self.by_subject(self.point.terms.T * unit)
+
+    def by_subject(self, values: FloatArray, fill: float = 0.0) -> FloatArray:
+        """Put the equation's rows in the subjects' order; `fill` is for those censored at 0."""
+        ordered = np.full((self._n_subjects, *values.shape[1:]), fill)
+        ordered[self.rows] = values
+        return ordered
+
+    def reweighted(self, weights: FloatArray) -> RankEquation:
+        """Give the equations under other subject weights."""
+        return replace(self.equation, weight=weights[self.rows] * self._weight_unit)
+
+    def refit(self, weights: FloatArray) -> FloatArray | None:
+        try:
+            with np.errstate(over="raise", invalid="raise", divide="raise"):
+                start = Point(self.reweighted(weights), self.theta)
+                root = find_root(start, tol=1e-3, slope=self._slope)
+        except FloatingPointError:
+            return None
+        return root.point.theta / self.unit if root.converged else None
+
+    def without_data(self) -> "RankEstimate":
+        slim = copy.copy(self)
+        for name in ("equation", "rows", "point"):
+            vars(slim).pop(name, None)
+        return slim
+
+
+def _standardized(
+    data: LogTimes, rows: IntArray, weight: FloatArray, rank_weights: str, tau: float
+) -> tuple[RankEquation, FloatArray]:
+    """Build the equations, and give each covariate's standard deviation."""
+    p, share = data.x.shape[1], weight / weight.sum()
+    columns = np.vstack([data.x.T, data.z.T]).take(rows, axis=1)
+    centre = columns @ share
+    unit = np.sqrt((columns - centre[:, None]) ** 2 @ share)
+    if data.z.shape[1]:
+        centre[:p] = 0.0  # with a scale equation, the origin of x is part of the model
+    columns -= centre[:, None]
+    columns /= unit[:, None]
+    event = data.event[rows].astype(float)
+    x, z = columns[:p], columns[p:]
+    return RankEquation(data.y[rows], x, z, event, weight, centre / unit, rank_weights, tau), unit
+
+
+def _require_events(equation: RankEquation, theta: FloatArray) -> None:
+    """Refuse a tau that leaves too few events."""
+    if equation.tau == np.inf:
+        return
+    factor, shift = equation.uncentring(theta)
+    residual = factor * equation.residuals(theta)[0][equation.event > 0] + shift
+    count = np.count_nonzero(residual <= equation.tau)
+    if count < min(len(theta) + 2, len(residual)):
+        raise ValueError(
+            f"Only {count} events have a residual of at most tau={equation.tau:g}. tau is on the "
+            f"scale of the residuals, which run from {residual.min():.3g} to {residual.max():.3g}."
+        )
+
+
+def _flat_among_events(equation: RankEquation, columns: FloatArray) -> BoolArray:
+    """Find the columns of any combination that is constant over the events.
+
+    A level without events makes one, and then no finite coefficient is large enough.
+    """
+    share = equation.event / equation.event.sum()
+    centred = columns - (columns @ share)[:, None]
+    variances, combinations = np.linalg.eigh((centred * share) @ centred.T)
+    return (np.abs(combinations[:, variances < ALIASED]) > 1e-4).any(axis=1)

@@ -1,0 +1,118 @@
+"""Solving the rank equations, which jump over zero and so have no exact root."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from statsurv._typing import FloatArray
+from statsurv.estimation.location_scale.equation import Point
+
+MAX_STEPS = 50
+TOLERANCE = 1e-6  # of the criterion: the squared distance from a root, in standard errors
+FIRST_RADIUS = 3.0  # the longest first step, along the axes
+SETTLING_STEPS = 120
+SETTLING_LENGTHS = (1.0, 0.005)  # the first and last, as shares of a Newton step
+CROSSING_WIDTH = 0.1  # in standard errors
+
+
+class Root(NamedTuple):
+    """Where the search ended."""
+
+    point: Point
+    criterion: float
+    converged: bool
+    iterations: int
+
+
+def find_root(
+    point: Point,
+    maxiter: int | None = None,
+    tol: float | None = None,
+    slope: FloatArray | None = None,
+) -> Root:
+    """Take Newton steps from `point`; if they stall short of a root, settle on a crossing."""
+    tol, limit = tol or TOLERANCE, MAX_STEPS if maxiter is None else maxiter
+    # One change of ranks moves the criterion by the order of k / events.
+    enough = max(tol, 0.01, min(2 * len(point.theta) / point.equation.n_events, 0.25))
+    point, iterations = _newton(point, slope, limit, tol, enough / 10)
+    criterion = point.criterion
+    if criterion > enough and (maxiter is None or iterations < maxiter):
+        point, criterion = _settle(point, enough)
+    return Root(point, criterion, criterion <= enough, iterations)
+
+
+def _newton(
+    point: Point, slope: FloatArray | None, limit: int, tol: float, good: float
+) -> tuple[Point, int]:
+    """Descend on the criterion, and keep a slope for as long as it serves."""
+    radius, iterations = FIRST_RADIUS, 0
+    while iterations < limit and point.criterion > tol:
+        fresh, near = slope is None, point.criterion < good
+        try:
+            slope = point.slope(np.eye(len(point.theta))) if slope is None else slope
+            step = _newton_step(slope, point.score, radius)
+        except (FloatingPointError, np.linalg.LinAlgError):
+            break
+        for halvings in range(7 if fresh else 3):
+            trial = _try(point, step / 2**halvings)
+            if trial is not None and trial.criterion < point.criterion:
+                is_cut = not halvings and np.linalg.norm(step) > 0.99 * radius
+                radius = 3 * radius if is_cut else radius
+                if not (near or is_cut) and trial.criterion > point.criterion / 2:
+                    slope = None
+                point, iterations = trial, iterations + 1
+                break
+        else:
+            if fresh or near:
+                break
+            slope = None
+    return point, iterations
+
+
+def _settle(point: Point, enough: float) -> tuple[Point, float]:
+    """Take ever shorter steps, uphill or not, which close in on where the score changes sign.
+
+    Tied or heavily weighted rows make jumps too large for any one point to have a small score.
+    The criterion is then that of the mean score over the last steps, which straddle the jump.
+    """
+    best, scores, steps = point, [], []
+    for number, length in enumerate(np.geomspace(*SETTLING_LENGTHS, SETTLING_STEPS)):
+        try:
+            if number in (0, 5, 10, 20):
+                slope = point.slope(directions(4 * len(point.theta), len(point.theta)))
+            step = length * _newton_step(slope, point.score, FIRST_RADIUS)
+            point = point.moved(step)
+        except (FloatingPointError, np.linalg.LinAlgError):
+            return best, best.criterion
+        best = point if point.criterion < best.criterion else best
+        if best.criterion < enough / 4:
+            return best, best.criterion
+        scores.append(point.score)
+        steps.append(slope @ step)
+    last = SETTLING_STEPS // 5
+    mean, path = np.mean(scores[-last:], axis=0), np.cumsum(steps[-last:], axis=0)
+    width = np.linalg.norm(path - path[-1], axis=1).max()
+    if width < CROSSING_WIDTH and mean @ mean < best.criterion:
+        return point, float(mean @ mean)
+    return best, best.criterion
+
+
+def _newton_step(slope: FloatArray, score: FloatArray, radius: float) -> FloatArray:
+    step = np.linalg.lstsq(slope, -score, 1e-6)[0]
+    return step * (radius / max(radius, np.linalg.norm(step)))
+
+
+def _try(point: Point, step: FloatArray) -> Point | None:
+    try:
+        return point.moved(step)
+    except (FloatingPointError, np.linalg.LinAlgError):
+        return None
+
+
+def directions(count: int, k: int) -> FloatArray:
+    """Give normal directions with unit covariance. They are the same in every fit.
+
+    They only average a step function, so fixing them costs nothing, and makes results repeat.
+    """
+    drawn = np.random.default_rng(0).standard_normal((count, k))
+    return np.sqrt(count) * np.linalg.qr(drawn)[0]
