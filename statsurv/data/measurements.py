@@ -1,0 +1,212 @@
+"""A marker's repeated measurements, which come in a frame of their own."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from statsurv._checks import listing
+from statsurv._typing import FloatArray, IntArray
+from statsurv.data import columns
+from statsurv.data.design import Design
+from statsurv.data.levels import Levels, factorize
+from statsurv.data.source import Equation, Source, parse
+from statsurv.estimation.calibration import Measurements
+from statsurv.estimation.linalg import first_dependence, standardize
+
+EXACT = 1e-12  # error variance, as a share of the marker's, below which there is no error
+
+
+@dataclass(frozen=True)
+class TimeBasis:
+    """The functions of time in a marker's curve, made orthonormal on the measurements."""
+
+    design: Design
+    time: str
+    rotation: FloatArray  # [1, the design's columns] @ rotation is orthonormal
+    limits: tuple[float, float]  # beyond these, a spline has no value and is held flat
+
+    @property
+    def names(self) -> list[str]:
+        return ["Intercept", *self.design.names]
+
+    def at(self, times: FloatArray) -> FloatArray:
+        """Evaluate the basis: (r, times)."""
+        x = self.design.build(pd.DataFrame({self.time: np.clip(times, *self.limits)}))
+        return self.rotation[1:].T @ x.T + self.rotation[:1].T
+
+    def reaching(self, span: tuple[float, float]) -> "TimeBasis":
+        """Widen the limits for good if the formula allows it, or else to `span` if it allows that."""
+        unbounded, limits = replace(self, limits=(-np.inf, np.inf)), list(self.limits)
+        far = 10 * max(np.ptp([*span, *limits]), 1.0)
+        for side, sign in enumerate((-1, 1)):
+            needed = sign * max(sign * span[side], sign * limits[side])
+            for probe, limit in ((needed, needed), (needed + sign * far, sign * np.inf)):
+                try:
+                    unbounded.at(np.array([probe]))
+                except ValueError:
+                    break
+                limits[side] = limit
+        return replace(self, limits=(limits[0], limits[1]))
+
+
+class MarkedDesign(Design):
+    """The marker's own column, followed by those of the hazard's formula."""
+
+    def __init__(self, marker: Design, rest: Design) -> None:
+        terms = {name: [j + 1 for j in at] for name, at in rest.terms.items()}
+        variables = {**marker._kinds, **rest._kinds}
+        super().__init__(variables, marker.terms | terms, [*marker.names, *rest.names])
+        self.marker, self.rest = marker, rest
+
+    def _holding(self, term: str) -> Design:
+        return self.marker if term in self.marker.terms else self.rest
+
+    def term_variables(self, term: str) -> list[Any]:
+        return self._holding(term).term_variables(term)
+
+    def is_categorical(self, term: str) -> bool:
+        return self._holding(term).is_categorical(term)
+
+    def build(self, new: pd.DataFrame) -> FloatArray:
+        return np.hstack([self.marker.build(new), self.rest.build(new)])
+
+
+class MarkerTable:
+    """The complete measurements, each matched to its subject."""
+
+    def __init__(
+        self, source: Source, subject: Any, measurements: Any, marker: str, time: str, missing: Any
+    ) -> None:
+        frame, self.time = columns.as_frame(measurements, "measurements"), time
+        if not isinstance(time, str):
+            raise TypeError("time= must name the column of times in measurements.")
+        self.subject = source.column(subject, "subject")
+        for name, role in ((self.subject.name, "subject"), (time, "time")):
+            if name not in frame.columns:
+                raise ValueError(
+                    f"measurements needs the {role} column {name!r}, but has only "
+                    f"{listing(frame.columns)}."
+                )
+        given = columns.column(frame, time, "time=")
+        frame[time] = columns.finite(columns.numbers(given, "time"), given, "time", "Correct it.")
+        own = Source(frame, source.env, None, None)
+        self.value, self.curve = _equations(own, marker, time)
+        incomplete = np.zeros(len(frame), dtype=bool)
+        for name in dict.fromkeys([self.subject.name, time, *self.value.required]):
+            gap = columns.column(own.frame, name, "marker=").isna().to_numpy()
+            if missing == "raise":
+                problem = f"Column {name!r} of measurements is missing"
+                columns.refuse(gap, frame.index, problem, "Fill it in, or pass missing='drop'.")
+            incomplete |= gap
+        self.frame, self.n_missing = own.frame[~incomplete], int(incomplete.sum())
+        if not len(self.frame):
+            raise ValueError(f"measurements has no complete rows for marker={marker!r}.")
+        self.owner, self.ids = factorize(self.frame[self.subject.name])
+        self._refuse_strangers(source, subject)
+
+    def _refuse_strangers(self, source: Source, subject: Any) -> None:
+        # Those whom subset= leaves out are still known.
+        whole = isinstance(subject, str) or len(subject) == len(source.whole)
+        known = columns.resolve(subject, source.whole, "subject") if whole else self.subject
+        unknown = ~self.ids.isin(factorize(known)[1])
+        columns.refuse(
+            unknown[self.owner],
+            self.frame.index,
+            f"measurements has subjects that the data do not have, {listing(self.ids[unknown], 5)},",
+            f"Remove them, or check that {self.subject.name!r} has one type in both frames.",
+        )
+
+    def positions(self) -> pd.Series:
+        """Give each row of the data its subject's place among `ids`, or NaN if never measured."""
+        codes, labels = factorize(self.subject)
+        found = np.append(_plain_index(self.ids).get_indexer(_plain_index(labels)), -1)[codes]
+        name = self.value.variables[0]
+        return pd.Series(np.where(found < 0, np.nan, found), self.subject.index, name=name)
+
+    def learn(self, positions: IntArray, group: IntArray) -> tuple[Design, TimeBasis, Measurements]:
+        """Build the marker and the basis for the subjects at these positions."""
+        place = np.full(len(self.ids), -1)
+        place[positions] = np.arange(len(positions))
+        owner, times = place[self.owner], self.frame[self.time].to_numpy()
+        order = np.lexsort((times, owner))[np.count_nonzero(owner < 0) :]
+        frame = self.frame[list({self.time, *self.value.variables})].take(order)
+        design, values = self.value.learn(frame)
+        if len(design.names) != 1 or design.is_categorical(next(iter(design.terms))):
+            raise ValueError(
+                f"The marker must be one column of numbers, but {next(iter(design.terms))!r} "
+                "is not. Convert text with pandas.to_numeric."
+            )
+        basis, x = self._learn_basis(frame)
+        centre = float(values.mean())
+        first = np.append(0, np.bincount(owner[order]).cumsum())
+        table = np.column_stack([np.ones(len(x)), x, values - centre])
+        return design, basis, Measurements(first, times[order], table.copy("C"), centre, group)
+
+    def _learn_basis(self, frame: pd.DataFrame) -> tuple[TimeBasis, FloatArray]:
+        design, x = self.curve.learn(frame)
+        z, mean, scale = standardize(x)
+        z[:, scale <= 1e-13 * np.abs(mean)] = 0.0
+        gram = z.T @ z / len(z)
+        dependent = first_dependence(gram)
+        if dependent:
+            raise ValueError(
+                f"The term {design.names[dependent[-1]]!r} of marker= is constant or collinear "
+                "at the times of the measurements. Use fewer terms, or centre the time; cr() "
+                "needs constraints='center'."
+            )
+        whiten = np.linalg.inv(np.linalg.cholesky(gram)).T
+        rotation = np.eye(len(gram) + 1)
+        rotation[1:, 1:] = whiten / scale[:, None]
+        rotation[0, 1:] = -mean @ rotation[1:, 1:]
+        span = float(frame[self.time].min()), float(frame[self.time].max())
+        return TimeBasis(design, self.time, rotation, span), z @ whiten
+
+
+def _plain_index(labels: pd.Index) -> pd.Index:
+    return pd.Index(np.asarray(labels))
+
+
+def _equations(source: Source, marker: str, time: str) -> tuple[Equation, Equation]:
+    """Read the two sides of `marker`."""
+    description = parse(marker)
+    if len(description.lhs_termlist) != 1 or patsy.INTERCEPT not in description.rhs_termlist:
+        raise ValueError(
+            f"marker= needs one marker on its left side and a curve with an intercept on its "
+            f"right, as in 'w ~ {time}', not {marker!r}."
+        )
+    value = source.equation(description.lhs_termlist, "marker")
+    curve = source.equation(description.rhs_termlist, "marker")
+    if not value.variables or time in value.variables:
+        raise ValueError(f"The left side of marker={marker!r} must be a measured column.")
+    others = [name for name in curve.variables if name != time]
+    if others:
+        raise ValueError(
+            f"The right side of marker= may use the time {time!r} only, not {listing(others)}. "
+            "For a curve in each group of subjects, use marker_by=."
+        )
+    return value, curve
+
+
+def check_estimable(data: Measurements, weights: FloatArray, groups: Levels | None) -> None:
+    """Refuse a group whose measurements cannot give a mixed model."""
+    for g, (model, own) in enumerate(zip(data.models, data.members, strict=True)):
+        gram, r, advice = model.pooled(weights[own]), data.n_terms, "Use fewer terms in marker=."
+        if len(own) <= r:
+            fault = f"it has {len(own)} subjects, and needs more than its {r} terms"
+        elif model.sizes.max() <= r:
+            fault = f"no subject has more than {r} measurements, so the error cannot be seen"
+        elif first_dependence(gram[:-1, :-1]):
+            fault = f"the times of the measurements are too few for its {r} terms"
+        elif model.within(weights[own]) <= EXACT * gram[-1, -1]:
+            fault = "each subject's measurements lie exactly on a curve, so they show no error"
+            advice = "For a covariate without error, use TransformationModel."
+        else:
+            continue
+        where = ""
+        if groups is not None:
+            where = f" for {listing(groups.names)} = {listing([groups.labels[g]])}"
+            advice += " marker_by=False fits one mixed model to all subjects."
+        raise ValueError(f"The marker's mixed model cannot be fitted{where}: {fault}. {advice}")
