@@ -87,6 +87,25 @@ class PercentileBand:
         return np.where(np.isnan(self.draws).mean(axis=0) > 0.05, np.nan, values)
 
 
+@dataclass(frozen=True)
+class Envelope:
+    """The narrowest intervals that hold an estimate and several bands. `se` is the first's."""
+
+    estimate: FloatArray
+    bands: Sequence[Band]
+
+    @property
+    def se(self) -> FloatArray:
+        return self.bands[0].se
+
+    def limits(self, alpha: float) -> tuple[FloatArray, FloatArray]:
+        lower = upper = self.estimate
+        for band in self.bands:
+            low, high = band.limits(alpha)
+            lower, upper = np.minimum(lower, low), np.maximum(upper, high)
+        return lower, upper
+
+
 def tidy(
     keys: Mapping[str, Sequence[Any] | np.ndarray | pd.Index],
     axis: str,
@@ -97,13 +116,14 @@ def tidy(
     """Lay out a band of shape (curves, points). Each key has one label for each curve."""
     lower, upper = band.limits(alpha)
     n_curves = np.size(band.estimate) // max(len(points), 1)
-    labels = {name: _flat(values).repeat(len(points)) for name, values in keys.items()}
+    labels = {name: as_index(values).repeat(len(points)) for name, values in keys.items()}
     numbers = {"estimate": band.estimate, "se": band.se, "ci_lower": lower, "ci_upper": upper}
     flat = {name: np.ravel(values) for name, values in numbers.items()}
     return pd.DataFrame({**labels, axis: np.tile(points, n_curves), **flat})
 
 
-def _flat(labels: Any) -> pd.Index:
+def as_index(labels: Any) -> pd.Index:
+    """Hold labels in one column, even if they are tuples."""
     if isinstance(labels, pd.Index):
         return labels.to_flat_index()
     return pd.Index(list(labels), tupleize_cols=False)

@@ -1,5 +1,6 @@
 """What `get_prediction` and `standardize` return."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -7,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from statsurv._checks import listing
-from statsurv._typing import FloatArray
+from statsurv._typing import FloatArray, IntArray
 from statsurv.data.schema import NewRows
 from statsurv.graphics.curves import plot_curves
-from statsurv.inference.bands import Band, Scale, WaldBand, tidy
+from statsurv.inference.bands import Band, Envelope, Scale, WaldBand, tidy
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -84,6 +85,33 @@ class Prediction:
         return frame.drop(columns=self._axis) if self._which == "linear" else frame
 
 
+@dataclass(frozen=True)
+class Means:
+    """Standardized means, (settings, times), and their covariance, (times, settings, settings)."""
+
+    estimate: FloatArray
+    covariance: FloatArray
+
+    @property
+    def variance(self) -> FloatArray:
+        return np.maximum(np.diagonal(self.covariance, axis1=1, axis2=2).T, 0.0)
+
+    def contrast(self, others: IntArray, base: int, kind: str) -> WaldBand:
+        below, variance = self.estimate[base], self.variance
+        value = _compare(self.estimate[others], below, kind)
+        slope, unit = (value, below) if kind == "ratio" else (1.0, 1.0)
+        with np.errstate(all="ignore"):
+            cross = self.covariance[:, others, base].T
+            spread = variance[others] + slope**2 * variance[base] - 2 * slope * cross
+            se = np.sqrt(np.maximum(spread, 0.0)) / unit
+        return WaldBand(value, se, "log" if kind == "ratio" else "identity")
+
+
+def _compare(values: FloatArray, reference: FloatArray, kind: str) -> FloatArray:
+    with np.errstate(all="ignore"):
+        return values / reference if kind == "ratio" else values - reference
+
+
 class StandardizedCurves:
     """Curves averaged over the sample, with some columns set, from ``standardize``.
 
@@ -98,16 +126,16 @@ class StandardizedCurves:
         settings: pd.DataFrame,
         request: Request,
         estimate: FloatArray,
-        covariance: FloatArray,
+        versions: Sequence[Means],
         alpha: float,
         steps: bool,
     ) -> None:
-        """Take estimates, (settings, times), and covariances, (times, settings, settings)."""
+        """Take estimates, (settings, times). Their intervals hold those of all `versions`."""
         self._settings, self._times, self._which = settings, request.points, request.which
-        self._estimate, self._covariance = estimate, covariance
+        self._estimate, self._versions = estimate, versions
         self._alpha, self._steps = alpha, steps
-        self._variance = np.maximum(np.diagonal(covariance, axis1=1, axis2=2).T, 0.0)
-        band = request.wald_band(estimate, np.sqrt(self._variance))
+        bands = [request.wald_band(one.estimate, np.sqrt(one.variance)) for one in versions]
+        band = Envelope(estimate, bands)
         self.curves = tidy(dict(settings.items()), "time", self._times, band, alpha)
 
     def contrast(self, reference: Any = None, kind: str = "difference") -> pd.DataFrame:
@@ -135,16 +163,8 @@ class StandardizedCurves:
             raise ValueError(f"reference must be one of {listing(known)}, not {reference!r}.")
         base = known.index(wanted)
         others = np.delete(np.arange(len(known)), base)
-        value, below = self._estimate[others], self._estimate[base]
-        own, cross = self._variance[others], self._covariance[:, others, base].T
-        if kind == "difference":
-            variance = own + self._variance[base] - 2 * cross
-            band = WaldBand(value - below, np.sqrt(np.maximum(variance, 0.0)))
-        else:
-            with np.errstate(all="ignore"):
-                ratio = value / below
-                variance = (own + ratio**2 * self._variance[base] - 2 * ratio * cross) / below**2
-            band = WaldBand(ratio, np.sqrt(np.maximum(variance, 0.0)), "log")
+        bands = [one.contrast(others, base, kind) for one in self._versions]
+        band = Envelope(_compare(self._estimate[others], self._estimate[base], kind), bands)
         keys = dict(self._settings.iloc[others].items())
         return tidy(keys, "time", self._times, band, self._alpha)
 

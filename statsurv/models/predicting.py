@@ -14,7 +14,13 @@ from statsurv.data.schema import NewRows
 from statsurv.estimation.follow_up import RELATIVE_TIE
 from statsurv.graphics.curves import plot_curves
 from statsurv.inference.bands import Band, WaldBand
-from statsurv.inference.prediction import AXIS_LABELS, Prediction, Request, StandardizedCurves
+from statsurv.inference.prediction import (
+    AXIS_LABELS,
+    Means,
+    Prediction,
+    Request,
+    StandardizedCurves,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -81,6 +87,15 @@ class Predicting:
         Return the means, (requests, times), and their covariance, (times, requests, requests).
         """
         raise NotImplementedError
+
+    def _averages(self, requests: list[Request]) -> tuple[FloatArray, list[Means]]:
+        """Give the standardized means, and each version of them that their intervals must hold."""
+        means = Means(*self._standardized(requests))
+        return means.estimate, [means]
+
+    def _plotted_times(self) -> FloatArray:
+        """Give the times that show a whole curve and its band."""
+        return self._default_times()
 
     def _read_cause(self, cause: Any, which: str) -> Any:
         if cause is not None:
@@ -263,7 +278,7 @@ class Predicting:
             raise ValueError("values must map columns to their settings, as in {'trt': [0, 1]}.")
         if which in ("quantile", "linear"):
             raise ValueError(f"which={which!r} cannot be standardized. Ask for a curve.")
-        schema = self.model._schema
+        schema, alpha = self.model._schema, level(alpha)
         for name in values:
             known = [*schema.variables, *(schema.strata.names if schema.strata else [])]
             choice("A column to set", name, known)
@@ -274,8 +289,7 @@ class Predicting:
         changed = [self._fitted_rows(setting) for setting in settings.to_dict("records")]
         first = self._request(changed[0], which, times, None, cause)
         requests = [Request(rows, first.which, first.points, first.cause) for rows in changed]
-        estimate, covariance = self._standardized(requests)
-        return StandardizedCurves(settings, first, estimate, covariance, level(alpha), self._steps)
+        return StandardizedCurves(settings, first, *self._averages(requests), alpha, self._steps)
 
     def plot(
         self,
@@ -298,6 +312,8 @@ class Predicting:
             raise ValueError("The linear predictor is no curve. See plot_coefficients.")
         if which == "quantile" and quantiles is None:
             quantiles = np.arange(1, 20) / 20
+        elif which != "quantile" and times is None:
+            times = self._plotted_times()
         new = self._new_rows(exog, rows)
         if len(new.index) > MOST_PLOTTED:
             raise ValueError(

@@ -1,0 +1,96 @@
+"""The smoothed rate of one stratum's baseline, at covariates zero."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from statsurv._typing import FloatArray, IntArray
+from statsurv.inference.accumulation import LARGEST_ETA, UNBOUNDED, Steps, runs
+from statsurv.inference.bands import WaldBand
+from statsurv.inference.brackets import gap_starts
+from statsurv.inference.delta import INFLUENCE_CELLS, Uncertainty
+from statsurv.inference.smoothing import Smoother, choose_bandwidth
+
+FEW_AT_RISK = 10  # where the default times end
+N_TIMES = 101
+
+
+@dataclass(frozen=True)
+class BaselineRate:
+    """A stratum's jumps, and the spans (start, stop] on which its rows were seen event-free."""
+
+    steps: Steps
+    uncertainty: Uncertainty
+    start: FloatArray
+    stop: FloatArray
+    weights: FloatArray
+
+    @cached_property
+    def span(self) -> tuple[float, float]:
+        return float(self.start.min()), float(self.steps.times.max(initial=self.stop.max()))
+
+    def default_times(self) -> FloatArray:
+        """Cover follow-up, but for a tail in which hardly anyone is at risk."""
+        first, last = self.span
+        if len(self.stop) > 4 * FEW_AT_RISK:
+            thinned = np.partition(self.stop, -FEW_AT_RISK)[-FEW_AT_RISK]
+            last = thinned if thinned > first else last
+        return np.unique(np.linspace(first, last, N_TIMES))
+
+    def smoother(self, kernel: str, bandwidth: float | None) -> Smoother:
+        """Place each jump in the middle of its gap. Without a bandwidth, choose one."""
+        places = (gap_starts(self.steps) + self.steps.times) / 2
+        smoother = Smoother(places, *self.span, bandwidth or np.nan, kernel)
+        if bandwidth is not None:
+            return smoother
+        # Judged at the centre of the covariates, where the coefficients' error is least.
+        return choose_bandwidth(smoother, self._jumps, self._at_risk, self._noise)
+
+    def band(self, smoother: Smoother, times: FloatArray) -> WaldBand:
+        """Give the rate with its standard errors; NaN outside follow-up."""
+        estimate, se = np.full((2, len(times)), np.nan)
+        first, last = self.span
+        inside = np.flatnonzero((first <= times) & (times <= last) & (first < last))
+        factors, uncertainty = self._factors(), self.uncertainty
+        jumps, own = self._jumps * factors, self.steps.position + np.arange(len(factors))
+        longest = max(len(uncertainty.units.weights), uncertainty.n_jumps)
+        for part in runs(len(inside), 1, min(N_TIMES, INFLUENCE_CELLS // longest)):
+            chosen = inside[part]
+            estimate[chosen], weights = smoother.positive_rate(jumps, times[chosen])
+            slopes = np.zeros((len(uncertainty.estimate.params), len(chosen)))
+            slopes[self.steps.baseline.columns] = -(weights @ (self._centre * jumps[:, None])).T
+            loadings = np.zeros((uncertainty.n_jumps, len(chosen)))
+            loadings[own] = weights.T * factors[:, None]
+            se[chosen] = np.sqrt(np.maximum(np.diag(uncertainty.covariance(slopes, loadings)), 0))
+        return WaldBand(np.where(estimate > UNBOUNDED, np.inf, estimate), se, "log")
+
+    @property
+    def _jumps(self) -> FloatArray:
+        return self.steps.baseline.jumps[self.steps.own]
+
+    @property
+    def _centre(self) -> FloatArray:
+        centre = self.steps.baseline.centre
+        return centre if len(centre) == 1 else centre[self.steps.own]
+
+    def _factors(self) -> FloatArray:
+        """Give what moves each jump from the centre of the covariates to zero."""
+        baseline = self.steps.baseline
+        eta = -self._centre @ self.uncertainty.estimate.params[baseline.columns] - baseline.shift
+        return np.broadcast_to(np.exp(np.minimum(eta, LARGEST_ETA)), self._jumps.shape)
+
+    def _at_risk(self, times: FloatArray) -> FloatArray:
+        entered, left = (
+            np.bincount(np.searchsorted(times, ends), self.weights, len(times) + 1)
+            for ends in (self.start, self.stop)
+        )
+        return np.maximum(np.cumsum(entered - left)[:-1], 0.0)
+
+    def _noise(self, cuts: IntArray) -> FloatArray:
+        """Give the covariance of the sums of the jumps between these positions."""
+        n_params, sums = (
+            len(self.uncertainty.estimate.params),
+            self.steps.sums(cuts, self.uncertainty.n_jumps),
+        )
+        return self.uncertainty.joint(sums)[n_params:, n_params:]
