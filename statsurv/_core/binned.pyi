@@ -1,0 +1,27 @@
+from statsurv._typing import FloatArray, IntArray
+
+def totals(
+    first: IntArray,
+    row: IntArray,
+    knot: IntArray,
+    share: FloatArray,
+    risk: FloatArray,
+    x: FloatArray,
+    level: FloatArray,
+    out: FloatArray,
+) -> None: ...
+def derivatives(
+    first: IntArray,
+    row: IntArray,
+    knot: IntArray,
+    share: FloatArray,
+    risk: FloatArray,
+    x: FloatArray,
+    level: FloatArray,
+    z: FloatArray,
+    slope: FloatArray,
+    bend: FloatArray,
+    cross: FloatArray,
+    gradient: FloatArray,
+    half: FloatArray,
+) -> None: ...

@@ -1,0 +1,1 @@
+"""The three estimators of Cox-Aalen transformation models."""

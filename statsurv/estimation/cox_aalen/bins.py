@@ -1,0 +1,177 @@
+"""The likelihood of any censoring when the additive rates are constant within bins of time."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from statsurv._core import binned
+from statsurv._typing import FloatArray, IntArray
+from statsurv.estimation.cox_aalen.design import Basis
+from statsurv.estimation.cox_aalen.estimate import AdditiveProblem, BlindSpot, blind_spots
+from statsurv.estimation.follow_up import ORIGIN, FollowUp
+
+FEWEST_BINS, MOST_BINS = 3, 30  # by default
+
+
+def quantiles(values: FloatArray, counts: FloatArray, shares: FloatArray) -> FloatArray:
+    """Give the smallest values that reach these shares of the counts."""
+    order = np.argsort(values)
+    reached = np.cumsum(counts[order])
+    return values[order[np.searchsorted(reached, shares * reached[-1] * (1 - 1e-12))]]
+
+
+def choose_cuts(seen: FollowUp, counts: FloatArray, n_bins: int | None) -> FloatArray:
+    """Cut time from the first entry to the last endpoint, at quantiles of the endpoints."""
+    if n_bins is None:
+        events = counts @ ~seen.censored
+        n_bins = int(np.clip(np.ceil(1.5 * events ** (1 / 3)), FEWEST_BINS, MOST_BINS))
+    origin = max(seen.times[seen.entry.min()], 0.0)
+    left, bracketed = seen.times[seen.left], seen.bracketed
+    followed = (seen.left > seen.entry) & (left > origin)
+    if not followed.any():
+        raise ValueError(
+            "No subject is known to be free of the event at any time, so the hazard has no "
+            "finite estimate. Check the left ends of the intervals."
+        )
+    ends = np.concatenate([left[followed], seen.times[seen.right[bracketed]]])
+    counts = np.concatenate([counts[followed], counts[bracketed]])
+    inner = quantiles(ends, counts, np.arange(1, n_bins) / n_bins)
+    # A bin in which nobody is known to survive would have an infinite rate.
+    return np.unique([origin, *inner[inner < left[followed].max()], ends.max()])
+
+
+class BinnedLikelihood:
+    """The log-likelihood in standardized β and the levels of A at the cuts after the first.
+
+    It reads three totals for each of n subjects: S(left) at 2i; S(right), or the rate at an exact
+    event, at 2i + 1; and S(entry), if the transformation needs it, from 2n on.
+    """
+
+    def __init__(self, problem: AdditiveProblem, cuts: FloatArray) -> None:
+        seen, predictor = problem.follow_up, problem.predictor
+        self.transformation, self.cuts, self.n = problem.transformation, cuts, seen.n_subjects
+        self.basis = Basis.orthonormal(problem.x)
+        self.x, self.offset = self.basis(problem.x), predictor.offset
+        self.z = predictor.x / predictor.scale
+        self.exact, self.bracketed = np.flatnonzero(seen.exact), np.flatnonzero(seen.bracketed)
+        self.entered = np.flatnonzero((seen.entry != ORIGIN) & ~self.transformation._is_identity)
+        if self.transformation._is_identity:
+            start = np.maximum(seen.start, seen.by_row(seen.entry))
+        else:  # S needs the whole history, so the first covariates hold from the origin
+            start = seen.start.copy()
+            start[seen.first_row[:-1]] = ORIGIN
+        self.clock = seen.times.clip(cuts[0], cuts[-1])
+        self.bin = (np.searchsorted(cuts, self.clock) - 1).clip(0)
+        self._followed = (start, np.minimum(seen.stop, seen.by_row(seen.left)))
+        late = np.full(self.n, -1)
+        late[self.entered] = 2 * self.n + np.arange(len(self.entered))
+        spans = [
+            (2 * seen.subject, self._followed[1]),
+            (2 * seen.subject + 1, np.where(seen.by_row(seen.bracketed), seen.stop, ORIGIN)),
+            (seen.by_row(late), np.minimum(seen.stop, seen.by_row(seen.entry * (late >= 0)))),
+        ]
+        parts = [part for total, stop in spans for part in self._span(total, start, stop)]
+        row = np.flatnonzero(seen.event)
+        k = self.bin[seen.stop[row]]
+        rate, total = 1 / np.diff(cuts)[k], 2 * seen.subject[row] + 1
+        parts += [(total, row, k, rate), (total, row, k - 1, -rate)]
+        total, row, knot, share = map(np.concatenate, zip(*parts, strict=True))
+        kept = np.flatnonzero((knot >= 0) & (share != 0))  # A is 0 at the first cut
+        kept = kept[np.argsort(total[kept], kind="stable")]
+        sizes = np.bincount(total[kept], minlength=2 * self.n + len(self.entered))
+        self.entries = (np.append(0, np.cumsum(sizes)), row[kept], knot[kept], share[kept])
+
+    def _span(
+        self, total: IntArray, start: IntArray, stop: IntArray
+    ) -> list[tuple[np.ndarray, ...]]:
+        """List the entries that add A(stop) - A(start) of each row to its total."""
+        parts: list[tuple[np.ndarray, ...]] = []
+        for ticks, sign in ((stop, 1.0), (start, -1.0)):
+            row = np.flatnonzero((stop > start) & (ticks != ORIGIN))
+            k, time = self.bin[ticks[row]], self.clock[ticks[row]]
+            share = sign * (time - self.cuts[k]) / np.diff(self.cuts)[k]
+            parts += [(total[row], row, k, share), (total[row], row, k - 1, sign - share)]
+        return parts
+
+    def blind_spots(self) -> list[BlindSpot]:
+        """Find the bins in which those known to survive do not determine every rate."""
+        start, stop = (self.clock[ticks] for ticks in self._followed)
+        moments = []
+        for low, high in pairwise(self.cuts):
+            x = self.x[np.maximum(start, low) < np.minimum(stop, high)]
+            moments.append(x.T @ x)
+        return blind_spots(np.arange(len(moments)), np.array(moments))
+
+    def risk(self, params: FloatArray) -> FloatArray:
+        return np.exp(self.z @ params + self.offset)
+
+    def totals(self, risk: FloatArray, levels: FloatArray) -> FloatArray:
+        totals = np.empty(len(self.entries[0]) - 1)
+        binned.totals(*self.entries, risk, self.x, levels, totals)
+        return totals
+
+    def value(self, totals: FloatArray, weights: FloatArray) -> float:
+        """Give the log-likelihood; -inf or NaN where the data are impossible."""
+        g, exact, bracketed = self.transformation, self.exact, self.bracketed
+        left, other = totals[: 2 * self.n : 2], totals[1 : 2 * self.n : 2]
+        terms = -g(left)
+        terms[bracketed] += np.log(-np.expm1(-terms[bracketed] - g(other[bracketed])))
+        terms[exact] += np.log(other[exact] * g.derivative(left[exact]))
+        terms[self.entered] += g(totals[2 * self.n :])
+        return float(weights @ terms)
+
+    def slopes(self, totals: FloatArray) -> FloatArray:
+        """Give the first, second and mixed derivatives of a subject's term in its totals."""
+        g, late = self.transformation, slice(2 * self.n, None)
+        out = slope, bend, cross = np.zeros((3, len(totals)))
+        left = totals[: 2 * self.n : 2]
+        slope[: 2 * self.n : 2], bend[: 2 * self.n : 2] = (
+            -g.derivative(left),
+            -g.derivative(left, 2),
+        )
+        slope[late], bend[late] = g.derivative(totals[late]), g.derivative(totals[late], 2)
+
+        at, (a, b) = 2 * self.exact, g._shape
+        log_slope = a / (1 + a * totals[at])
+        slope[at] += (b - 1) * log_slope
+        bend[at] -= (b - 1) * log_slope**2
+        slope[at + 1], bend[at + 1] = 1 / totals[at + 1], -1 / totals[at + 1] ** 2
+
+        at = 2 * self.bracketed
+        low, high = totals[at], totals[at + 1]
+        odds = 1 / np.expm1(g(high) - g(low))
+        falls, rises, curve = -slope[at], g.derivative(high), -odds * (1 + odds)
+        slope[at + 1], cross[at + 1] = odds * rises, -curve * falls * rises
+        bend[at + 1] = odds * g.derivative(high, 2) + curve * rises**2
+        slope[at] *= 1 + odds
+        bend[at] = bend[at] * (1 + odds) + curve * falls**2
+        return out
+
+    def by_total(self, values: FloatArray) -> FloatArray:
+        return np.concatenate([values.repeat(2), values[self.entered]])
+
+    def derivatives(
+        self, params: FloatArray, levels: FloatArray, totals: FloatArray, weights: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """Give the gradient and the Hessian in the flattened levels, then β."""
+        size = levels.size + len(params)
+        gradient, half = np.zeros(size), np.zeros((size, size))
+        slope, bend, cross = self.slopes(totals) * self.by_total(weights)
+        risk = self.risk(params)
+        binned.derivatives(
+            *self.entries, risk, self.x, levels, self.z, slope, bend, cross, gradient, half
+        )
+        return gradient, half + half.T
+
+    def scores(self, params: FloatArray, levels: FloatArray, directions: FloatArray) -> FloatArray:
+        """Give each subject's score along each column of `directions`."""
+        risk = self.risk(params)
+        slope = self.slopes(self.totals(risk, levels))[0]
+        scores = np.empty((directions.shape[1], self.n))
+        for score, direction in zip(scores, directions.T, strict=True):
+            change = self.totals(risk, direction[: levels.size].reshape(levels.shape).copy())
+            change += self.totals(risk * (self.z @ direction[levels.size :]), levels)
+            change *= slope
+            score[:] = change[: 2 * self.n : 2] + change[1 : 2 * self.n : 2]
+            score[self.entered] += change[2 * self.n :]
+        return scores.T

@@ -1,0 +1,1 @@
+"""Curves, tests and predictions from a fitted Cox-Aalen model."""

@@ -1,0 +1,94 @@
+"""One additive term's effect over time: its cumulative coefficient, its rate, and tests."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from statsurv._typing import BoolArray, FloatArray, Seed
+from statsurv.estimation.cox_aalen.estimate import Coefficients
+from statsurv.estimation.follow_up import RELATIVE_TIE
+from statsurv.inference.cox_aalen.spread import Gradient, Spread
+from statsurv.inference.supremum import SupremumTest, supremum_test
+
+
+@dataclass(frozen=True)
+class Effect:
+    """A_j at a reference z, over exp(β'z): the factor is left out since it may overflow."""
+
+    coefficients: Coefficients
+    direction: FloatArray
+    reference: FloatArray  # centred
+    first_time: float  # of the follow-up
+    last_time: float
+
+    @cached_property
+    def _counted(self) -> BoolArray:
+        return self.coefficients.determined(self.direction)
+
+    @cached_property
+    def _edges(self) -> FloatArray:
+        """Increment k may accrue between edges k and k + 1."""
+        return np.append(self.first_time, self.coefficients.knots)
+
+    @property
+    def start(self) -> float:
+        """The time until which the data say nothing of this term."""
+        return float(self._edges[self._counted.argmax()])
+
+    @cached_property
+    def end(self) -> float:
+        """The last time at which the term is known."""
+        fit, direction = self.coefficients, self.direction[None]
+        reach, end = fit.reach(direction)[0], self.last_time * (1 + RELATIVE_TIE)
+        if reach < len(fit.knots) and fit.origin is None:
+            end = fit.knots[reach] * (1 - 2 * RELATIVE_TIE) - np.finfo(float).tiny
+        elif reach < len(fit.knots):
+            end = self._edges[reach] * (1 + RELATIVE_TIE)
+        return min(end, fit.infinite_from(direction)[0] * (1 - RELATIVE_TIE))
+
+    def cumulative(self, times: FloatArray) -> FloatArray:
+        return self.coefficients.accrued(self.coefficients.position(times))
+
+    def smoothed(self, times: FloatArray, bandwidth: float) -> FloatArray:
+        """Weigh the increments by Epanechnikov's kernel, over its mass within the follow-up."""
+        fit = self.coefficients
+
+        def mass_below(edges: FloatArray) -> FloatArray:
+            u = ((edges[:, None] - times) / bandwidth).clip(-1, 1)
+            return (2 + u * (3 - u * u)) / 4
+
+        inside = np.diff(mass_below(np.array([self.start, self.end])), axis=0)
+        if fit.origin is None:
+            u = ((fit.knots[:, None] - times) / bandwidth).clip(-1, 1)
+            weights = 0.75 * (1 - u * u) / bandwidth
+        else:
+            weights = np.diff(mass_below(self._edges), axis=0) / np.diff(self._edges)[:, None]
+        weights[fit.knots > self.end] = 0.0
+        return weights / np.where(inside > 0, inside, np.inf)
+
+    def estimate(self, weights: FloatArray) -> FloatArray:
+        return (self._counted * (self.coefficients.increments @ self.direction)) @ weights
+
+    def gradient(self, weights: FloatArray) -> Gradient:
+        loadings = (self._counted[:, None] * self.direction)[:, :, None] * weights[:, None, :]
+        return loadings, np.outer(self.reference, self.estimate(weights))
+
+    def tests(
+        self, grid: FloatArray, spread: Spread, n_sim: int, seed: Seed
+    ) -> tuple[SupremumTest, SupremumTest]:
+        """Test that the rate is zero, and that it is constant."""
+        grid = grid[(grid > self.start) & (grid <= self.end)]
+        if not len(grid):
+            return SupremumTest(np.nan, np.nan), SupremumTest(np.nan, np.nan)
+        weights = self.cumulative(grid)
+        estimate = self.estimate(weights)
+        covariance = spread.covariance(lambda part: self.gradient(weights[:, part]), len(grid))
+        bridge = np.eye(len(grid))[:-1]
+        bridge[:, -1] -= (grid[:-1] - self.start) / (grid[-1] - self.start)
+        return (
+            supremum_test(estimate, covariance, n_sim=n_sim, seed=seed),
+            supremum_test(
+                bridge @ estimate, bridge @ covariance @ bridge.T, n_sim=n_sim, seed=seed
+            ),
+        )
