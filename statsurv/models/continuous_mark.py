@@ -1,0 +1,207 @@
+"""Cumulative incidence regression whose effects vary with a continuous mark of the event."""
+
+from types import SimpleNamespace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from statsurv._checks import positive, whole_number
+from statsurv._typing import FloatArray
+from statsurv.data import columns
+from statsurv.data.reading import Needs
+from statsurv.data.sample import Sample
+from statsurv.estimation.estimate import Settings
+from statsurv.estimation.mark_sieve import CUBIC, Sieve, Spline, weighted_quantiles
+from statsurv.estimation.mark_solver import MarkEstimate, MarkProblem, solve_marks
+from statsurv.models.mark_results import ContinuousMarkResults
+from statsurv.models.model import SurvivalModel
+from statsurv.models.results import Note
+from statsurv.transformations import as_transformation
+
+EVENTS_PER_COEFFICIENT = 5
+TIED_SHARE = 0.2  # of the marks, beyond which one value is an atom and no rounding
+_AS_CAUSES = "group the marks into causes for CompetingRisksModel"
+
+
+class ContinuousMarkModel(SurvivalModel):
+    """Regression for events that carry a continuous mark, with effects that vary with it.
+
+    The cumulative incidence per unit of mark x is ``∫ exp(φ(t, x) + β(x)'Z) dt``, with penalized
+    splines for φ and β. So ``exp β(x)`` is a ratio of cumulative incidences, not of hazards, and a
+    positive effect means more events with that mark. The model suits low or moderate incidence.
+
+    Parameters
+    ----------
+    endog : Interval
+        ``Interval(left, right, mark)``, with ``left == right`` at an exact time. An event whose
+        mark is NaN is kept, as missing at random. A censored subject's mark is ignored.
+    exog : array_like, optional
+        The covariates, without an intercept.
+    mark_df : int
+        The number of cubic B-splines in the mark, at least 4. Knots lie at quantiles.
+    time_df : int
+        The same in time, for the baseline. It is lowered to the number of distinct times.
+    penalty : float
+        The weight of the squared second differences of spline coefficients. It leaves a constant
+        effect alone, and fades as events accrue. Below 0.1, small samples may not converge.
+    transformation : {"ph"}
+        The model has no other.
+    **options
+        ``offset``, ``weights``, ``freq_weights``, ``subject``, ``start``, ``sampling`` and
+        ``missing``, which all models share.
+
+    Notes
+    -----
+    `loglike` leaves out the penalty, as ``llf`` does. `score` and `hessian` include it.
+
+    Examples
+    --------
+    >>> import statsurv as ss
+    >>> data = ss.simulate.continuous_mark(4000, seed=1)
+    >>> res = ss.ContinuousMarkModel.from_formula("Interval(left, right, mark) ~ trt", data).fit()
+    >>> res.efficacy("trt", [0.2, 0.8]).round(2)
+      term  mark  estimate    se  ci_lower  ci_upper
+    0  trt   0.2      0.61  0.07      0.44      0.73
+    1  trt   0.8      0.18  0.13     -0.12      0.40
+    """
+
+    _results_class = ContinuousMarkResults
+    _cov_types = ("nonrobust", "HC0", "cluster", "bootstrap")
+    _refused: ClassVar[dict[str, str]] = {
+        "status": "write the outcome as Interval(left, right, mark)",
+        "entry": "it models the incidence from time 0, which late entrants do not show",
+        "strata": "few strata could support a baseline in time and mark. Add a term C(stratum)",
+        "time": "split each subject's follow-up into rows, with subject= and start=",
+    }
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        mark_df: int = 6,
+        time_df: int = 5,
+        penalty: float = 1.0,
+        transformation: str = "ph",
+        **options: Any,
+    ) -> None:
+        if not as_transformation(transformation)._is_identity:
+            raise ValueError(
+                "ContinuousMarkModel takes only transformation='ph': any other would act on a "
+                "density, so the fit would depend on the unit of the mark."
+            )
+        self.mark_df = whole_number("mark_df", mark_df, CUBIC + 1)
+        self.time_df = whole_number("time_df", time_df, CUBIC + 1)
+        self.penalty = positive("penalty", penalty, or_zero=True)
+        sample = self._read(self._source(endog, exog), options, Needs(label="mark"))
+        assert sample.labels is not None
+        self._mark_name = str(sample.labels.name)
+        marks = _read_marks(sample)
+        known = ~np.isnan(marks)
+        self._n_marked, self._n_unmarked = (
+            sample.count(known),
+            sample.count(~known & ~sample.follow_up.censored),
+        )
+        self._check_marks(marks[known], sample.counts[known])
+        self._sieve = self._lay_out(marks[known], sample.weights[known])
+        self._percentiles = weighted_quantiles(
+            marks[known], sample.weights[known], np.linspace(0, 1, 101)
+        )
+        self._note_censored_marks()
+
+    def _name_parameters(self, equations: Any) -> None:
+        """Give each column its own run of spline coefficients."""
+        design, size = equations[""], self.mark_df
+        names = [f"basis{j + 1}.{name}" for name in design.names for j in range(size)]
+        terms = {
+            term: [size * column + j for column in at for j in range(size)]
+            for term, at in design.terms.items()
+        }
+        super()._name_parameters({"": SimpleNamespace(names=names, terms=terms)})
+
+    def _check_marks(self, marks: FloatArray, counts: FloatArray) -> None:
+        values, position = np.unique(marks, return_inverse=True)
+        needed, n_marked = 2 * self.mark_df, self._n_marked
+        lower = "Lower mark_df, or " if self.mark_df > CUBIC + 1 else "Instead, "
+        if n_marked < needed:
+            raise ValueError(
+                f"Too few events for the spline: {n_marked} have a mark, and "
+                f"mark_df={self.mark_df} needs {needed}. {lower}fit a TransformationModel."
+            )
+        if len(values) < needed:
+            raise ValueError(
+                f"The marks take only {len(values)} distinct values, and mark_df={self.mark_df} "
+                f"needs {needed}. {lower}{_AS_CAUSES}."
+            )
+        shares = np.bincount(position, counts) / n_marked
+        if shares.max() > TIED_SHARE:
+            text = (
+                f"{shares.max():.0%} of the marks equal {values[shares.argmax()]:g}, but the model "
+                f"takes marks as continuous. If that value is a class of its own, {_AS_CAUSES}."
+            )
+            self._notes.append(Note(text, UserWarning))
+        if n_marked < EVENTS_PER_COEFFICIENT * len(self._names):
+            text = (
+                f"Only {n_marked} events have a mark, for {len(self._names)} spline coefficients. "
+                f"With under {EVENTS_PER_COEFFICIENT} for each, intervals and tests may mislead. "
+                f"{lower}use fewer terms."
+            )
+            self._notes.append(Note(text, UserWarning))
+
+    def _lay_out(self, marks: FloatArray, weights: FloatArray) -> Sieve:
+        """Place the knots."""
+        knots = weighted_quantiles(marks, weights, np.linspace(0, 1, self.mark_df - CUBIC + 1))
+        tied = np.diff(knots) <= 1e-9 * (knots[-1] - knots[0])
+        if tied.any():
+            raise ValueError(
+                f"So many marks are at or near {knots[tied.argmax()]:g} that the spline's knots "
+                f"are tied. Lower mark_df, or {_AS_CAUSES}."
+            )
+        seen = self._sample.follow_up
+        is_end = np.zeros(len(seen.times), dtype=bool)
+        is_end[seen.left] = is_end[seen.right] = True
+        times = seen.times[is_end & (seen.times > 0) & np.isfinite(seen.times)]
+        if not len(times):
+            raise ValueError("Every time is 0, so there is no follow-up to model.")
+        return Sieve.of(Spline(knots), times, self.time_df)
+
+    def _note_censored_marks(self) -> None:
+        sample = self._sample
+        assert sample.labels is not None
+        given = sample.labels.notna().to_numpy()[sample.follow_up.last_row]
+        ignored = sample.count(given & sample.follow_up.censored)
+        if ignored:
+            self._notes.append(Note(f"Marks of censored subjects are ignored; {ignored} had one."))
+
+    def _solve(self, settings: Settings) -> MarkEstimate:
+        sample = self._sample
+        problem = MarkProblem.of(
+            self._sieve,
+            sample.follow_up,
+            _read_marks(sample),
+            sample.exog[""],
+            sample.offset,
+            sample.weights,
+            sample.counts,
+            self.penalty,
+        )
+        return solve_marks(problem, settings)
+
+
+def _read_marks(sample: Sample) -> FloatArray:
+    """Give each subject's mark: NaN if it is censored, or if the event's mark is missing."""
+    assert sample.labels is not None
+    events = ~sample.follow_up.censored
+    given = sample.labels.iloc[sample.follow_up.last_row[events]]
+    if given.isna().all():
+        raise ValueError(
+            f"No event has a mark: column {given.name!r} is missing for all {len(given)}. "
+            "Without marks, use TransformationModel."
+        )
+    try:
+        values = columns.numbers(given, "The mark")
+    except TypeError as error:
+        raise TypeError(f"{error} For marks that are classes, use CompetingRisksModel.") from None
+    marks = np.full(len(events), np.nan)
+    marks[events] = columns.finite(values, given, "The mark", "Use NaN where it is unknown.")
+    return marks
