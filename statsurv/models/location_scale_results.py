@@ -1,39 +1,39 @@
 """The results of the location-scale model."""
 
-from collections.abc import Callable, Iterable, Mapping
-from functools import cached_property
+from collections.abc import Mapping
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from scipy.special import xlogy
 
-from statsurv._checks import choice, listing, warn
+from statsurv._checks import choice, listing
 from statsurv._typing import FloatArray
-from statsurv.data.schema import NewRows
-from statsurv.estimation.follow_up import RELATIVE_TIE
+from statsurv.data import columns
 from statsurv.estimation.location_scale.estimate import ErrorLaw, RankEstimate
 from statsurv.graphics.curves import plot_curves
 from statsurv.graphics.style import new_axes
-from statsurv.inference.bands import Band, WaldBand, tidy
+from statsurv.inference.bands import tidy
 from statsurv.inference.covariance import Covariance
-from statsurv.inference.location_scale import Curves, Profiles, draw_curves, spread
-from statsurv.inference.prediction import Request
-from statsurv.models.predicting import read_quantiles, read_times
-from statsurv.models.results import Note, SurvivalResults
+from statsurv.inference.diagnostics.concordance import combine, concordance
+from statsurv.inference.prediction import AXIS_LABELS
+from statsurv.models.location_scale_curves import LocationScaleCurves, thinned
+from statsurv.models.predicting import read_quantiles
+from statsurv.models.results import Note
 from statsurv.models.summary import Facts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-MOST_POINTS = 200
-MOST_GROUPS = 6
-KEPT_CELLS = 2**20  # draws × subjects that are kept between calls
-OPEN_END = 0.05  # a survival curve that ends above this leaves much unsaid
-NORMAL_RANGE = 2.0
+KINDS = ("martingale", "deviance", "score", "dfbeta", "error")
+CURVES = ("survival", "cif", "cumhaz")
+MOST_GROUPS = 7
+NORMAL_RANGE = 2.0  # normal weights are poor if the median residual is further from 0
 
 
-class LocationScaleResults(SurvivalResults):
+class LocationScaleResults(LocationScaleCurves):
     """The results of a `LocationScaleModel`.
 
     Coefficients are named ``location.<term>`` and ``scale.<term>``. ``mle_retvals["criterion"]``
@@ -41,9 +41,7 @@ class LocationScaleResults(SurvivalResults):
     standard errors from the `n_boot` draws that `fit` was given.
     """
 
-    _estimate: RankEstimate
     _title = "Location-Scale Rank Regression"
-    _takes_paths = False
     _lacks: ClassVar[Mapping[str, str]] = {
         "check_fit": "its tests are for hazard models. Test the scale coefficients, or compare "
         "groups with plot_residuals(by=...)",
@@ -52,8 +50,6 @@ class LocationScaleResults(SurvivalResults):
     def __init__(self, model: Any, estimate: RankEstimate, covariance: Covariance) -> None:
         super().__init__(model, estimate, covariance)
         self.mle_retvals["criterion"] = estimate.criterion
-        seen = model._sample.follow_up
-        self._grid = _thinned(seen.times[np.flatnonzero(np.bincount(seen.stop[seen.event]))])
 
     def _describe_model(self) -> Facts:
         model = self.model
@@ -85,95 +81,6 @@ class LocationScaleResults(SurvivalResults):
             )
             notes.append(Note(text, UserWarning))
         return notes
-
-    # Curves
-
-    @property
-    def _fitted(self) -> Curves:
-        return Curves(self._estimate.theta, self._estimate.law)
-
-    @cached_property
-    def _kept_draws(self) -> list[tuple[Curves, FloatArray]]:
-        return list(draw_curves(self._estimate, self._covariance))
-
-    def _draws(self) -> Iterable[tuple[Curves, FloatArray]]:
-        if len(self._units.weights) * self._covariance.resampling.n_boot <= KEPT_CELLS:
-            return self._kept_draws
-        return draw_curves(self._estimate, self._covariance)
-
-    def _with_se(self, value: Callable[[Curves], FloatArray]) -> tuple[FloatArray, FloatArray]:
-        estimate = value(self._fitted)
-        return estimate, spread(estimate, (value(curves) for curves, _ in self._draws()))
-
-    def _log_band(self, log_value: Callable[[Curves], FloatArray]) -> WaldBand:
-        logs, se = self._with_se(log_value)
-        with np.errstate(over="ignore", invalid="ignore"):
-            return WaldBand(np.exp(logs), np.exp(logs) * se, "log")
-
-    def _profiles(self, rows: NewRows) -> Profiles:
-        shift = rows.offset - np.log(self.model.reference_time)
-        return Profiles.of(self._estimate, np.hstack(list(rows.exog.values())), shift)
-
-    def _at_zero(self, shift: float) -> Profiles:
-        return Profiles.of(self._estimate, np.zeros((1, len(self.params))), np.array([shift]))
-
-    def _default_times(self) -> FloatArray:
-        return np.unique([0.0, *self._grid, self._last_time])
-
-    def _times(self, times: Any) -> FloatArray:
-        # Where the data end depends on the row, so `_request` gives the warning.
-        return self._default_times() if times is None else read_times(times)
-
-    def _request(
-        self, rows: NewRows, which: str | None, times: Any, quantiles: Any, cause: Any
-    ) -> Request:
-        request = super()._request(rows, which, times, quantiles, cause)
-        if request.which == "quantile":
-            self._check_quantiles(request.points)
-        elif times is not None:
-            self._check_times(self._profiles(rows), request.points.max(), rows.valid)
-        return request
-
-    def _check_times(self, rows: Profiles, time: float, valid: Any = True) -> None:
-        late = time > self._last_time * (1 + RELATIVE_TIE)
-        left = self._estimate.law.curve("survival")[-1]
-        if late or (left > OPEN_END and (self._fitted.beyond(rows, time) & valid).any()):
-            warn(
-                "Some times lie beyond the data: past the last observed time, or past the largest "
-                f"residual, from where a curve is held flat at a survival of {left:.3g}."
-            )
-
-    def _check_quantiles(self, quantiles: FloatArray) -> None:
-        law = self._estimate.law
-        unknown = quantiles[np.isnan(law.quantiles(quantiles))]
-        if len(unknown):
-            warn(
-                f"The quantile {listing(unknown)} is beyond what the data identify, and is NaN: "
-                f"the residuals' distribution reaches only {law.curve('cif')[-1]:.4g}."
-            )
-
-    def _curves(self, request: Request) -> FloatArray:
-        return self._fitted.at(self._profiles(request.rows), request.which, request.points)
-
-    def _band(self, request: Request) -> Band:
-        rows, which, points = self._profiles(request.rows), request.which, request.points
-        if which == "quantile":
-            return self._log_band(lambda curves: curves.log_quantiles(rows, points))
-        return request.wald_band(*self._with_se(lambda curves: curves.at(rows, which, points)))
-
-    def _standardized(self, requests: list[Request]) -> tuple[FloatArray, FloatArray]:
-        settings = [self._profiles(request.rows) for request in requests]
-        which, times = requests[0].which, requests[0].points
-
-        def means(curves: Curves, weights: FloatArray) -> FloatArray:
-            return np.array([curves.mean(rows, weights, which, times) for rows in settings])
-
-        estimate = means(self._fitted, self._units.weights)
-        drawn = np.array([means(*draw) for draw in self._draws()])
-        if len(drawn) < 2:
-            return estimate, np.full((len(times), len(settings), len(settings)), np.nan)
-        drawn -= drawn.mean(axis=0)
-        return estimate, np.einsum("bit,bjt->tij", drawn, drawn) / (len(drawn) - 1)
 
     def quantile_ratio(
         self, exog1: Any, exog0: Any, quantiles: Any = 0.5, alpha: float = 0.05
@@ -213,7 +120,7 @@ class LocationScaleResults(SurvivalResults):
                 f"{len(reference.index)}."
             )
         points = self._request(new, "quantile", None, quantiles, None).points
-        super()._request(reference, "quantile", None, quantiles, None)  # for its missing values
+        self._request(reference, "linear", None, None, None)  # warns of its missing values
         above, below = self._profiles(new), self._profiles(reference)
         missing = np.where(new.valid & reference.valid, 0.0, np.nan)[:, None]
         band = self._log_band(
@@ -242,22 +149,177 @@ class LocationScaleResults(SurvivalResults):
         figure, ax = new_axes(ax)
         labels = {"xlabel": "Quantile", "ylabel": "Ratio of event times"}
         plot_curves(table, [title], x="quantile", steps=False, reference=1.0, ax=ax, **labels)
-        ax.set_yscale("log")
+        ax.set_yscale("log", base=2)
+        ax.yaxis.set_major_formatter("{x:g}")
         return figure
 
-    def baseline(self, times: Any = None, alpha: float = 0.05) -> pd.DataFrame:
-        """Give the cumulative hazard of a subject whose covariates are all zero, as a tidy frame."""
-        rows, points = self._at_zero(-np.log(self.model.reference_time)), self._times(times)
-        if times is not None:
-            self._check_times(rows, points.max())
-        band = WaldBand(*self._with_se(lambda curves: curves.at(rows, "cumhaz", points)), "log")
-        return tidy({}, "time", points, band, alpha)
+    def residuals(
+        self, kind: str = "martingale", *, collapse: bool = False
+    ) -> pd.Series | pd.DataFrame:
+        """Give residuals for the rows that were fitted, on the data's index.
 
-    def remove_data(self) -> None:
-        super().remove_data()
-        vars(self).pop("_kept_draws", None)
+        Parameters
+        ----------
+        kind : {"martingale", "deviance", "score", "dfbeta", "error"}
+            Observed less expected events; the same made more symmetric; the row's term of the
+            estimating equations; about how much the row adds to each coefficient; and the model's
+            ``e = exp(γ'Z) (log(T / t0) + β'X)``, which is censored where the time is. Only dfbeta
+            is weighted.
+        collapse : bool
+            Index the rows by ``subject=``.
 
+        Returns
+        -------
+        Series or DataFrame
+            Score and dfbeta residuals have a column for each coefficient.
 
-def _thinned(values: FloatArray) -> FloatArray:
-    """Keep a few hundred of the sorted values, evenly by rank."""
-    return values[np.linspace(0, len(values) - 1, min(len(values), MOST_POINTS)).astype(int)]
+        Examples
+        --------
+        >>> import statsurv as ss
+        >>> data = ss.datasets.load("veteran")
+        >>> res = ss.LocationScaleModel.from_formula("Surv(time, status) ~ karno", data).fit()
+        >>> print(res.residuals("error").idxmin())
+        """
+        if kind == "schoenfeld":
+            raise ValueError(
+                "Schoenfeld residuals check proportional hazards, which this model does not "
+                f"assume. kind must be one of {listing(KINDS)}."
+            )
+        sample, estimate = self.model._sample, self._estimate
+        if choice("kind", kind, KINDS) == "score":
+            values = estimate.score_terms()
+        elif kind == "dfbeta":
+            values = estimate.influence() * (sample.weights / sample.counts)[:, None]
+        elif kind == "error":
+            values = estimate.uncentred(estimate.by_subject(estimate.point.residual, -np.inf))
+        else:
+            values = self._excess_events(deviance=kind == "deviance")
+        order = np.argsort(sample.position)
+        index = (sample.ids if collapse else sample.frame.index)[order]
+        if values.ndim == 1:
+            return pd.Series(values[order], index, name=kind)
+        return pd.DataFrame(values[order], index, self.model._names)
+
+    def _excess_events(self, *, deviance: bool) -> FloatArray:
+        estimate, event = self._estimate, self._estimate.equation.event
+        expected = estimate.law.cumhaz[estimate.law.reached(estimate.point.residual)]
+        excess = event - expected
+        if deviance:
+            excess = np.sign(excess) * np.sqrt(
+                np.maximum(-2 * (excess + xlogy(event, expected)), 0)
+            )
+        return estimate.by_subject(excess)
+
+    def residual_distribution(
+        self, residuals: Any = None, which: str = "survival", alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Give the distribution of the error ``e``, by the Nelson-Aalen estimator.
+
+        Parameters
+        ----------
+        residuals : array_like, optional
+            Values of ``e``. By default those of the events, thinned to a few hundred. The curve
+            is flat after the last.
+        which : {"survival", "cif", "cumhaz"}
+        alpha : float
+            The intervals have level ``1 - alpha``, and allow for the estimated coefficients.
+
+        Returns
+        -------
+        DataFrame
+            Tidy, keyed by ``residual``.
+
+        Examples
+        --------
+        >>> import statsurv as ss
+        >>> data = ss.datasets.load("veteran")
+        >>> res = ss.LocationScaleModel.from_formula("Surv(time, status) ~ karno", data).fit()
+        >>> res.residual_distribution([1, 2, 3])["estimate"].round(1).tolist()
+        """
+        choice("which", which, CURVES)
+        if residuals is None:
+            residuals = self._estimate.uncentred(thinned(self._estimate.law.steps))
+        points, row = np.array(residuals, dtype=float, ndmin=1), self._at_zero(0.0)
+        if points.ndim > 1 or not (len(points) and np.isfinite(points).all()):
+            raise ValueError("residuals must hold one or more finite numbers.")
+        band = self._hazard_band(lambda one: one.law.cumhaz[one.reached(row, points)], which)
+        return tidy({}, "residual", points, band, alpha)
+
+    def plot_residuals(
+        self,
+        by: Any = None,
+        which: str = "survival",
+        alpha: float = 0.05,
+        ax: "Axes | None" = None,
+    ) -> "Figure":
+        """Draw the residuals' distribution, as a whole with its band, or by group.
+
+        If the model holds, the curves of all groups coincide.
+
+        Parameters
+        ----------
+        by : str or array_like, optional
+            A column of the data, or one value for each row. Numbers with more than seven distinct
+            values are cut into thirds.
+        which, alpha
+            As in `residual_distribution`.
+        ax : matplotlib axes, optional
+        """
+        labels: Any = {"xlabel": "Residual", "ylabel": AXIS_LABELS[choice("which", which, CURVES)]}
+        if by is None:
+            table = self.residual_distribution(None, which, alpha)
+            return plot_curves(table, x="residual", ax=ax, **labels)
+        groups, estimate = self._residual_groups(by), self._estimate
+        equation, curves = estimate.equation, []
+        for label, rows in groups.groupby(groups, observed=True).indices.items():
+            residual = estimate.point.residual[rows]
+            law = ErrorLaw.of(residual, equation.event[rows], equation.weight[rows])
+            points = estimate.uncentred(np.r_[estimate.law.steps[0], law.steps, law.last])
+            values = law.curve(which)[np.r_[: len(law.cumhaz), -1]]
+            curves.append(pd.DataFrame({"x": points, "estimate": values, "group": str(label)}))
+        title = f"{groups.name} "  # apart from the other columns, whatever its name
+        table = pd.concat(curves).drop_duplicates(["group", "x"], keep="last")
+        return plot_curves(table.rename(columns={"group": title}), [title], x="x", ax=ax, **labels)
+
+    def _residual_groups(self, by: Any) -> pd.Series:
+        """Read `by` for the rows of the rank equations."""
+        sample = self.model._sample
+        if isinstance(by, str) and (by in sample.frame or sample.source is None):
+            values = columns.column(sample.frame, by, "by=")
+        elif sample.source is None:
+            values = columns.resolve(by, pd.DataFrame(index=sample.index), "by").iloc[
+                sample.position
+            ]
+        else:
+            values = sample.source.column(by, "by").iloc[sample.position]
+        groups = columns.plain(values.iloc[self._estimate.rows]).reset_index(drop=True)
+        if groups.dtype.kind in "fi" and groups.nunique() > MOST_GROUPS:
+            thirds, edges = pd.qcut(groups, 3, retbins=True, duplicates="drop")
+            names = [f"{low:.6g} to {high:.6g}" for low, high in pairwise(edges)]
+            groups = thirds.cat.rename_categories(names) if len(set(names)) == 3 else thirds
+        if not 0 < groups.nunique() <= 2 * MOST_GROUPS:
+            raise ValueError(f"by= has {groups.nunique()} values; a plot needs a few groups.")
+        return groups
+
+    def concordance(self) -> float:
+        """Give Harrell's C: how often the earlier of two events has the shorter predicted median.
+
+        Only pairs whose order is known count, each with the product of its weights. If the data
+        identify no median, the last quantile that they do identify takes its place.
+
+        Examples
+        --------
+        >>> import statsurv as ss
+        >>> data = ss.datasets.load("veteran")
+        >>> res = ss.LocationScaleModel.from_formula("Surv(time, status) ~ karno", data).fit()
+        >>> round(res.concordance(), 4)
+        0.7093
+        """
+        sample, estimate, p = self.model._sample, self._estimate, self.model._n_location
+        risk = combine(sample.exog["location"], self.params[:p]) + sample.offset
+        if self.model._has_scale:
+            middle = np.fmin(estimate.law.quantiles(np.array([0.5])), estimate.law.steps[-1])
+            risk -= estimate.uncentred(middle) / np.exp(
+                combine(sample.exog["scale"], self.params[p:])
+            )
+        return concordance(sample.follow_up, sample.weights, risk)

@@ -134,8 +134,8 @@ class Point:
         variance = share @ spread**2
         if not variance > 0:
             raise FloatingPointError("The residuals are all equal.")
-        gradient = equation.gradient(self.residual, self.s)
-        gradient = gradient - (gradient @ share)[:, None]
+        raw = equation.gradient(self.residual, self.s)
+        gradient = raw - (raw @ share)[:, None]
         if len(equation.z):
             gradient -= np.outer(gradient @ (share * spread) / variance, spread)
         return gradient, _inverse_root((gradient * weight) @ gradient.T / variance).T

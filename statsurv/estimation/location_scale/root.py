@@ -99,7 +99,7 @@ def _settle(point: Point, enough: float) -> tuple[Point, float]:
 
 def _newton_step(slope: FloatArray, score: FloatArray, radius: float) -> FloatArray:
     step = np.linalg.lstsq(slope, -score, 1e-6)[0]
-    return step * (radius / max(radius, np.linalg.norm(step)))
+    return step * (radius / max(radius, float(np.linalg.norm(step))))
 
 
 def _try(point: Point, step: FloatArray) -> Point | None:
