@@ -1,0 +1,20 @@
+from statsurv._typing import BoolArray, FloatArray, IntArray
+
+def sweep(
+    subject: IntArray,
+    lo: IntArray,
+    hi: IntArray,
+    event: FloatArray,
+    rate: FloatArray,
+    pull: FloatArray,
+    weight: FloatArray,
+    cumulative: FloatArray,
+    clock: FloatArray,
+    limit: FloatArray,
+    guess: IntArray,
+    dose: FloatArray,
+    residual: FloatArray,
+    steps: FloatArray,
+) -> None: ...
+def running_sums(restarts: BoolArray, values: FloatArray) -> None: ...
+def draw_paths(root: FloatArray, paths: FloatArray, suprema: FloatArray) -> None: ...

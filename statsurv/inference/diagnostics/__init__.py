@@ -1,0 +1,1 @@
+"""Residuals, concordance and supremum tests of fit."""

@@ -1,0 +1,100 @@
+"""Residuals of each row. Where a partial likelihood has its own, they are used."""
+
+import numpy as np
+from scipy.special import xlogy
+
+from statsurv._typing import BoolArray, FloatArray
+from statsurv.estimation.follow_up import FollowUp
+from statsurv.estimation.hazard import UNKNOWN, HazardEstimate
+from statsurv.estimation.partial import PartialEstimate
+from statsurv.estimation.predictor import Varying, blocks
+from statsurv.inference.diagnostics.fitted import LEFT, RIGHT, Fitted
+
+
+def martingale(estimate: HazardEstimate) -> FloatArray:
+    """Give observed less expected events: (rows, causes)."""
+    follow_up = estimate.problem.follow_up
+    if isinstance(estimate, PartialEstimate):
+        return (follow_up.event - estimate.expected())[:, None]
+    fitted, columns = Fitted(estimate), []
+    pull = fitted.hazard_pull
+    for k, (pieces, g) in enumerate(
+        zip(fitted.pieces, estimate.problem.transformations, strict=True)
+    ):
+        gained = g(pieces.reached) - g(pieces.reached - pieces.dose)
+        expected = pull[pieces.subject, k, pieces.stage] * gained
+        columns.append(fitted.events(k) + np.bincount(pieces.row, expected, follow_up.n_rows))
+    return np.column_stack(columns)
+
+
+def deviance(estimate: HazardEstimate, *, by_subject: bool) -> FloatArray:
+    """Give the signed root of twice what rescaling its hazard could gain each row or subject."""
+    problem, residual = estimate.problem, martingale(estimate)
+    follow_up, events = problem.follow_up, problem.follow_up.event[:, None] * 1.0
+    if problem.cause is not None:
+        events = events * follow_up.by_row(problem.cause[:, None] == np.arange(residual.shape[1]))
+    whole = by_subject or follow_up.bracketed.any()
+    if whole:
+        residual, events = follow_up.by_subject(residual), follow_up.by_subject(events)
+    gain = xlogy(events, events) - xlogy(events, events - residual) - residual
+    if follow_up.bracketed.any():
+        fitted = Fitted(estimate)
+        inside = fitted.possible & follow_up.bracketed[:, None]
+        gain[inside] = _interval_gain(*fitted.hazards[inside][:, [LEFT, RIGHT]].T)
+        if problem.cause is not None:
+            gain[follow_up.bracketed & (problem.cause == UNKNOWN)] = np.nan
+    values = np.sign(residual) * np.sqrt(2 * np.maximum(gain, 0.0))
+    return on_last_row(follow_up, values) if whole and not by_subject else values
+
+
+def _interval_gain(low: FloatArray, high: FloatArray) -> FloatArray:
+    """The best factor for both hazards is log(high / low) / (high - low)."""
+    ratio = low / high
+    best = xlogy(ratio, ratio) / (1 - ratio) + np.log1p(-ratio)
+    return best + low - np.log(-np.expm1(low - high))
+
+
+def score(estimate: HazardEstimate) -> FloatArray:
+    """Give the efficient scores, unweighted: (rows, params)."""
+    if isinstance(estimate, PartialEstimate):
+        return estimate.score_rows()
+    return on_last_row(estimate.problem.follow_up, estimate.influence() @ estimate.information())
+
+
+def schoenfeld(estimate: HazardEstimate, cause: int) -> tuple[BoolArray, FloatArray]:
+    """Mark a cause's events, and give their covariates less the mean over the expected events."""
+    follow_up = estimate.problem.follow_up
+    if isinstance(estimate, PartialEstimate):
+        return follow_up.event, estimate.schoenfeld()
+    fitted = Fitted(estimate)
+    pieces, ladder = fitted.pieces[cause], fitted.ladders[cause]
+    weights = (estimate.problem.weights[:, None] * fitted.pull[:, cause]).ravel()[pieces.slot]
+    sums = np.zeros((len(ladder.ticks), 1 + pieces.x.shape[1]))
+    predictor, x = estimate.problem.predictors[cause], pieces.gradient.copy()
+    if isinstance(predictor, Varying):
+        params = estimate.params[estimate.problem.columns[cause]]
+        order = np.argsort(pieces.lo, kind="stable")  # so that a block spans few jumps
+        for run in blocks(len(order), int((pieces.hi - pieces.lo).max())):
+            part = order[run]
+            lo, hi = pieces.lo[part, None], pieces.hi[part, None]
+            at = np.arange(lo.min(), hi.max()) + 1
+            at = at[~ladder.is_origin[at]]
+            block = predictor.block(params, pieces.row[part], ladder.ticks[at])
+            cells = np.exp(np.where((lo < at) & (at <= hi), block.eta, -np.inf))
+            cells *= weights[part, None]
+            sums[at] += np.column_stack([cells.sum(axis=0), block.by_time(cells)])
+            x[part] = block.by_row((at == hi) * 1.0)
+    else:
+        terms = np.column_stack([np.ones(len(x)), x]) * (weights * pieces.rate)[:, None]
+        np.add.at(sums, pieces.hi, terms)
+        np.subtract.at(sums, pieces.lo, terms)
+        sums[~ladder.is_origin] = ladder.from_steps(sums)
+    own = sums[pieces.hi[pieces.event]]
+    return fitted.events(cause), x[pieces.event] - own[:, 1:] / own[:, :1]
+
+
+def on_last_row(follow_up: FollowUp, values: FloatArray) -> FloatArray:
+    """Put each subject's values on its last row, and zeros on its others."""
+    rows = np.zeros((follow_up.n_rows, values.shape[1]))
+    rows[follow_up.last_row] = values
+    return rows
