@@ -2,19 +2,17 @@
 
 from statsurv.estimation.estimate import Settings
 from statsurv.estimation.hazard import HazardEstimate, Problem
+from statsurv.estimation.npmle.solution import solve_npmle
+from statsurv.estimation.partial import solve_partial
 
 
 def solve(problem: Problem, settings: Settings) -> HazardEstimate:
-    """Maximize the likelihood."""
-    one_cause = len(problem.predictors) == 1
-    if (
-        one_cause
-        and problem.transformations[0]._is_identity
-        and not problem.follow_up.bracketed.any()
-    ):
-        from statsurv.estimation.partial import solve_partial
+    """Maximize the likelihood.
 
+    For Cox's model with exact times the jumps profile out, and nothing is missing for EM to fill
+    in, so either method maximizes the partial likelihood.
+    """
+    is_cox = [one._is_identity for one in problem.transformations] == [True]
+    if is_cox and not problem.follow_up.bracketed.any():
         return solve_partial(problem, settings)
-    from statsurv.estimation.npmle import solve_npmle
-
     return solve_npmle(problem, settings)

@@ -1,0 +1,211 @@
+"""Where each baseline may jump, and which jumps each term of the likelihood sees.
+
+Nothing here depends on the weights or the coefficients, so a refit reuses it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from statsurv._core import terms
+from statsurv._typing import BoolArray, FloatArray, IntArray
+from statsurv.estimation.follow_up import ORIGIN, FollowUp
+from statsurv.estimation.hazard import UNKNOWN, Problem
+from statsurv.estimation.predictor import Stepwise
+
+# What a span stands for, which decides its weight.
+OBSERVED, ENTRY, BARRIER = range(3)
+
+
+@dataclass(frozen=True)
+class Spans:
+    """One cause's candidate jumps, or *points*, and its spans; see `_core.terms` and `pieces`.
+
+    Spans are ordered by kind. Those after `n_own` are shared: every cause has them, in one order.
+    """
+
+    # One value for each point. Each stratum begins with an origin, which never jumps.
+    ticks: IntArray
+    origin: BoolArray
+    earliest: IntArray  # the last tick before the point that tells its jump from an earlier one
+    # One value for each span.
+    subject: IntArray
+    kind: NDArray[np.int8]
+    role: NDArray[np.int8]
+    first: IntArray
+    # One value for each piece.
+    row: IntArray
+    ends: IntArray
+    n_exact: int
+    n_own: int
+    falls: IntArray  # for each stratum, the tick of its first infinite jump, or `never`
+
+    @property
+    def event_piece(self) -> IntArray:
+        """The piece in which each exact event lies."""
+        return self.first[1 : self.n_exact + 1] - 1
+
+    @property
+    def bounds(self) -> IntArray:
+        """Each span's (begin, left, right) points."""
+        if len(self.row) == len(self.subject):
+            return self.ends
+        begin, right = self.ends[self.first[:-1], 0], self.ends[self.first[1:] - 1, 2]
+        seen = np.add.reduceat(self.ends[:, 1] - self.ends[:, 0], self.first[:-1])
+        return np.column_stack([begin, begin + seen, right])
+
+
+class _Places:
+    """Every pair of stratum and tick that occurs, numbered in order."""
+
+    def __init__(self, seen: FollowUp) -> None:
+        width, right = len(seen.times), np.where(seen.censored, seen.left, seen.right)
+        of_subject = [seen.entry, seen.left, right]
+        if seen.n_strata == 1:
+            self.tick, self.stratum = np.arange(width - 1), np.zeros(width - 1, dtype=np.intp)
+            self.entry, self.left, self.right, self.start = *of_subject, seen.start
+        else:
+            keys = [seen.stratum * width + one for one in of_subject]
+            keys.append(seen.by_row(seen.stratum) * width + seen.start)
+            origins = np.arange(seen.n_strata) * width + ORIGIN
+            known, place = np.unique(np.concatenate([*keys, origins]), return_inverse=True)
+            self.stratum, self.tick = np.divmod(known, width)
+            cuts = np.cumsum([len(one) for one in keys])
+            self.entry, self.left, self.right, self.start, _ = np.split(place, cuts)
+        self.is_origin = self.tick == ORIGIN
+        self.origin = np.flatnonzero(self.is_origin)[seen.stratum]
+        last = np.zeros(seen.n_strata, dtype=np.intp)
+        np.maximum.at(last, seen.stratum, self.right)
+        self.end = last[seen.stratum]
+
+    def marked(self, *places: IntArray) -> BoolArray:
+        found = np.zeros(len(self.tick), dtype=bool)
+        for some in places:
+            found[some] = True
+        return found
+
+    def covered(self, after: IntArray, until: IntArray) -> BoolArray:
+        """Find the places that lie in some (after, until]."""
+        size = len(self.tick) + 1
+        change = np.bincount(after + 1, minlength=size) - np.bincount(until + 1, minlength=size)
+        return change[:-1].cumsum() > 0
+
+
+def lay_out(problem: Problem) -> list[Spans]:
+    """Lay out every cause."""
+    places = _Places(problem.follow_up)
+    return [_lay_out_cause(problem, places, cause) for cause in range(len(problem.predictors))]
+
+
+def _lay_out_cause(problem: Problem, places: _Places, cause: int) -> Spans:
+    seen = problem.follow_up
+    subject, kind, role, (begin, left, right) = _list_spans(problem, places, cause)
+    falls = np.full(seen.n_strata, seen.never)
+    bracket = np.flatnonzero(right > left)
+    inside = places.covered(left[bracket], right[bracket])
+    # Mass helps just before an interval ends, or a subject enters (Frydman 1994).
+    helps = places.marked(right[bracket], places.entry) & inside
+
+    # Where nobody is known to have survived, the jump is infinite and ends every interval on it.
+    endless = helps & ~places.covered(begin, left)
+    if endless.any():
+        at = np.flatnonzero(endless)
+        np.minimum.at(falls, places.stratum[at], places.tick[at])
+        count = endless.cumsum()
+        ended = bracket[count[right[bracket]] > count[left[bracket]]]
+        kind[ended] = np.where(kind[ended] == terms.SHARE, terms.OPEN_SHARE, terms.SURVIVED)
+        right[ended] = left[ended]
+        inside = places.covered(left, right)
+        helps = places.marked(right[right > left], places.entry) & inside
+
+    exact = places.marked(left[kind == terms.EXACT])
+    hurts = places.marked(left[role != ENTRY]) | places.is_origin
+    if isinstance(problem.predictors[cause], Stepwise):
+        # Between two changes of covariates, mass is better off at the first end after a left end.
+        turns = hurts | places.marked(places.start[_later_rows(seen)])
+        before = (turns.cumsum() - turns)[helps]
+        helps[helps] = np.diff(before, prepend=-1) > 0
+    is_point = exact | places.is_origin | helps
+    at, point = np.flatnonzero(is_point), is_point.cumsum() - 1
+    last_left = np.maximum.accumulate(np.where(hurts, np.arange(len(hurts)), 0))
+    earliest = np.where(exact[at] | places.is_origin[at], at, last_left[at - 1])
+
+    bounds = np.column_stack([point[begin], point[left], point[right]])
+    first, row, ends = _cut_pieces(seen, point[places.start], subject, bounds)
+    return Spans(
+        places.tick[at],
+        places.is_origin[at],
+        places.tick[earliest],
+        subject,
+        kind,
+        role,
+        first,
+        row,
+        ends,
+        int((kind == terms.EXACT).sum()),
+        int((kind < terms.NO_EVENT).sum()),
+        falls,
+    )
+
+
+def _later_rows(seen: FollowUp) -> BoolArray:
+    later = np.ones(seen.n_rows, dtype=bool)
+    later[seen.first_row[:-1]] = False
+    return later
+
+
+def _list_spans(
+    problem: Problem, places: _Places, cause: int
+) -> tuple[IntArray, NDArray[np.int8], NDArray[np.int8], list[IntArray]]:
+    """Give each span's subject, kind and role, and the places at which its two sums end."""
+    seen, left, right = problem.follow_up, places.left, places.right
+    several = len(problem.predictors) > 1
+    own = problem.cause == cause if several else ~seen.censored
+    groups = [
+        (own & seen.exact, terms.EXACT, OBSERVED, left, left),
+        (own & ~seen.exact, terms.BRACKET, OBSERVED, left, right),
+        (seen.censored, terms.NO_EVENT if several else terms.SURVIVED, OBSERVED, left, left),
+    ]
+    # Under proportional hazards what happened before entry cancels.
+    begin = places.entry if problem.transformations[cause]._is_identity else places.origin
+    if several:
+        unknown = (problem.cause == UNKNOWN) & ~seen.censored
+        everyone = np.full(seen.n_subjects, problem.barrier)
+        groups.append((unknown, terms.SHARE, OBSERVED, left, right))
+        groups.append((everyone, terms.NO_EVENT, BARRIER, places.end, places.end))
+    else:
+        groups.append((begin < places.entry, terms.SURVIVED, ENTRY, places.entry, places.entry))
+    columns = []
+    for chosen, kind, role, after, until in groups:
+        who = np.flatnonzero(chosen)
+        who = who[np.argsort(after[who])]  # so that the kernels walk along the baseline
+        labels = (np.full(len(who), one, dtype=np.int8) for one in (kind, role))
+        columns.append((who, *labels, begin[who], after[who], until[who]))
+    subject, kinds, roles, *bounds = map(np.concatenate, zip(*columns, strict=True))
+    return subject, kinds, roles, bounds
+
+
+def _cut_pieces(
+    seen: FollowUp, start: IntArray, subject: IntArray, bounds: IntArray
+) -> tuple[IntArray, IntArray, IntArray]:
+    """Cut spans where covariates change. The first and last rows reach as far as is needed."""
+    if not seen.is_long:
+        return np.arange(len(subject) + 1), subject, bounds
+    counts = np.diff(seen.first_row)[subject]
+    span = np.repeat(np.arange(len(subject)), counts)
+    within = np.arange(len(span)) - (counts.cumsum() - counts)[span]
+    row = seen.first_row[subject][span] + within
+    begin, left, right = bounds[span].T
+    lo = np.where(within == 0, begin, start[row].clip(begin, right))
+    hi = np.where(within == counts[span] - 1, right, np.roll(lo, -1))
+    kept = (hi > lo) | (within == 0)
+    ends = np.column_stack([lo, left.clip(lo, hi), hi])[kept]
+    return np.searchsorted(span[kept], np.arange(len(subject) + 1)), row[kept], ends
+
+
+def span_weights(spans: Spans, weights: FloatArray) -> FloatArray:
+    """Give each span its subject's weight; the barrier's add up to 1."""
+    if not spans.role.any():
+        return weights[spans.subject]
+    return weights[spans.subject] * np.array([1, -1, 1 / weights.sum()])[spans.role]

@@ -1,0 +1,172 @@
+"""The log-likelihood of all causes, with its gradient and Hessian."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from statsurv._core import chains, terms
+from statsurv._typing import FloatArray, IntArray
+from statsurv.estimation.hazard import Problem
+from statsurv.estimation.npmle import stepwise, varying
+from statsurv.estimation.npmle.layout import Spans, span_weights
+from statsurv.estimation.npmle.sums import Border, State
+from statsurv.estimation.npmle.systems import LARGEST_DENSE, DenseSystem, SparseSystem, System
+from statsurv.estimation.predictor import Stepwise
+
+
+@dataclass(frozen=True)
+class Position:
+    """Coefficients and jumps, the latter at the points of all causes end to end."""
+
+    params: FloatArray
+    jumps: FloatArray
+    value: float  # -inf where the data are impossible
+    states: list[State]
+
+
+class Likelihood:
+    """A problem on its layout. Weights are scaled to a mean of 1, so tolerances mean one thing."""
+
+    def __init__(self, problem: Problem, layout: list[Spans], like: "Likelihood | None" = None):
+        """`like` may share the predictors, whose copies in the order of spans are then reused."""
+        self.problem, self.layout, self.columns = problem, layout, problem.columns
+        self.unit = problem.weights.sum() / problem.counts.sum()
+        self.is_stepwise = all(isinstance(one, Stepwise) for one in problem.predictors)
+        kind: Any = stepwise.StepwiseSums if self.is_stepwise else varying.VaryingSums
+        if like is not None and like.problem.predictors is problem.predictors:
+            self.causes: list[Any] = like.causes
+        else:
+            self.causes = [kind(*pair) for pair in zip(layout, problem.predictors, strict=True)]
+        self.weights = [span_weights(spans, problem.weights / self.unit) for spans in layout]
+        self.origin = np.concatenate([spans.origin for spans in layout])
+        self.edges = np.cumsum([0, *(len(spans.ticks) for spans in layout)])
+        self.points = [slice(*pair) for pair in pairwise(self.edges)]
+        self.event_weights = [w[: s.n_exact] for w, s in zip(self.weights, layout, strict=True)]
+        self.event_points = [spans.ends[spans.event_piece, 1] for spans in layout]
+        counted = zip(self.event_points, self.event_weights, np.diff(self.edges), strict=True)
+        self.events = np.concatenate([np.bincount(*one) for one in counted]).astype(float)
+        self.exact = np.flatnonzero(self.events)
+        self.scale = problem.scale
+
+    def at(self, params: FloatArray, jumps: FloatArray) -> Position:
+        """Evaluate, keeping each term's derivatives."""
+        states, value = [], self.events[self.exact] @ np.log(jumps[self.exact])
+        chance = np.ones(0)
+        for k, (spans, weight) in enumerate(zip(self.layout, self.weights, strict=True)):
+            state = self.causes[k].state(params[self.columns[k]], jumps[self.points[k]])
+            shape, n, own = self.problem.transformations[k]._shape, len(weight), spans.n_own
+            state.slope, state.bend = np.empty((n, 2)), np.empty((n, 4))
+            state.is_curved = shape[0] != 0 or n > own
+            value += self.event_weights[k] @ state.event_eta
+            value += terms.own_terms(
+                spans.kind[:own], weight, state.sums, *shape, state.slope, state.bend
+            )
+            if n > own:
+                chance = chance if k else (spans.kind[own:] == terms.NO_EVENT).astype(float)
+                outputs = chance, state.slope[own:], state.bend[own:]
+                terms.add_shares(spans.kind[own:], state.sums[own:], *shape, *outputs)
+            states.append(state)
+        if len(chance):
+            weight = self.weights[0][-len(chance) :]
+            value += np.sum(weight * np.log(chance))
+            for state in states:
+                shared = slice(-len(chance), None)
+                terms.weigh_shares(weight, chance, state.slope[shared], state.bend[shared])
+        return Position(params, jumps, float(value) if np.isfinite(value) else -np.inf, states)
+
+    def without_barrier(self, position: Position) -> float:
+        """Give the log-likelihood of the data alone."""
+        if not self.problem.barrier:
+            return position.value
+        n = len(self.problem.weights)
+        each = zip(self.problem.transformations, position.states, strict=True)
+        chance = 1 + sum(np.expm1(-g(state.sums[-n:, 0])) for g, state in each)
+        return position.value - self.weights[0][-n:] @ np.log(chance)
+
+    def spread(
+        self, position: Position, slopes: list[FloatArray], at: IntArray | None = None
+    ) -> FloatArray:
+        """Differentiate Σ slope × sums in the jump at every point, or at least at those of `at`."""
+        wanted = [None] * len(slopes) if at is None else self.split(at)
+        each = zip(self.causes, position.states, slopes, wanted, strict=True)
+        return np.concatenate([sums.gradient(*given) for sums, *given in each])
+
+    def gradient(self, position: Position, at: IntArray | None = None) -> FloatArray:
+        """Differentiate the log-likelihood in the jump at every point, or at those of a support."""
+        gradient = self.spread(position, [state.slope for state in position.states], at)
+        gradient[self.exact] += self.events[self.exact] / position.jumps[self.exact]
+        return gradient if at is None else gradient[at]
+
+    def split(self, at: IntArray) -> list[IntArray]:
+        """Give each cause its part of a support."""
+        parts = np.split(at, np.searchsorted(at, self.edges[1:-1]))
+        return [part - begin for part, begin in zip(parts, self.edges, strict=False)]
+
+    def border(self, states: list[State], at: IntArray) -> Border:
+        """Differentiate in the coefficients, but for the squares that causes share."""
+        each = zip(self.causes, states, self.split(at), self.event_weights, strict=True)
+        return _join([sums.border(state, part, weight) for sums, state, part, weight in each])
+
+    def system(self, position: Position, at: IntArray, gradient: FloatArray) -> System:
+        """Form the negative Hessian on a support, which includes the origins."""
+        origin, jumps, m = self.origin[at], position.jumps[at], len(at)
+        given = self.causes, position.states, self.split(at)
+        if self.is_stepwise:
+            node, rows, shared = stepwise.among_jumps(*given, origin)
+            whole = self.border(position.states, at)
+        else:
+            among, borders, shared = varying.among_jumps(*given, self.event_weights)
+            whole = _join(borders)
+        border, corner = whole.border, whole.corner
+        if shared is not None:
+            border, corner = border + shared.border, corner + shared.corner
+        inverse = np.divide(1, jumps, out=np.zeros(m), where=jumps > 0)
+        least = 1e-12 * self.problem.counts.sum() * self.scale**2
+        metric = np.append(np.zeros(m), np.abs(corner.diagonal()) + least)
+        own, stiffness = self.events[at] * inverse**2, np.abs(gradient) * inverse
+        common = origin, own, border, corner, whole.score, metric, stiffness
+        if not self.is_stepwise:
+            diagonal, beside = among.diagonal(), among.diagonal(1) * ~origin[1:]
+            metric[:m] = np.abs(diagonal + np.append(diagonal[1:] - 2 * beside, 0.0))
+        elif m <= LARGEST_DENSE:
+            among, diagonal = stepwise.densify(origin, node, rows)
+            metric[:m] = np.abs(diagonal) + np.abs(node)
+        else:
+            likeness, metric[:m] = (np.zeros(m), np.zeros(m)), np.abs(node)
+            for some in rows:
+                chains.add_likeness(*some, int(np.sqrt(m)), *likeness, metric[:m])
+            return SparseSystem(*common, node, rows, *likeness)
+        return DenseSystem(*common, among)
+
+    def subject_changes(self, position: Position, at: IntArray, along: FloatArray) -> FloatArray:
+        """Differentiate each subject's unweighted term along columns of (jumps, coefficients)."""
+        total = np.zeros((len(self.problem.weights), along.shape[1]))
+        support = self.split(at)
+        in_jumps = np.split(along[: len(at)], np.cumsum([len(one) for one in support[:-1]]))
+        for k, (sums, state) in enumerate(zip(self.causes, position.states, strict=True)):
+            spans, in_params = self.layout[k], along[len(at) :][self.columns[k]]
+            changes = sums.changes(state, support[k], in_jumps[k], in_params)
+            point = self.event_points[k]
+            own = in_jumps[k][np.searchsorted(support[k], point)] / state.jumps[point, None]
+            own += sums.event_changes(state, in_params)
+            changes[: spans.n_exact] += self.event_weights[k][:, None] * own
+            for role in np.unique(spans.role):  # a subject has one span at most in each role
+                chosen = spans.role == role if spans.role.any() else slice(None)
+                total[spans.subject[chosen]] += changes[chosen]
+        total /= self.problem.weights[:, None] / self.unit
+        return total
+
+
+def _join(parts: list[Border]) -> Border:
+    if len(parts) == 1:
+        return parts[0]
+    border = np.zeros(np.sum([one.border.shape for one in parts], axis=0))
+    corner, row, column = np.zeros((border.shape[1],) * 2), 0, 0
+    for one in parts:
+        m, p = one.border.shape
+        border[row : row + m, column : column + p] = one.border
+        corner[column : column + p, column : column + p] = one.corner
+        row, column = row + m, column + p
+    return Border(np.concatenate([one.score for one in parts]), border, corner)
