@@ -13,7 +13,8 @@ from statsurv._checks import warn
 from statsurv._typing import FloatArray
 from statsurv.data.columns import where
 from statsurv.data.schema import NewRows
-from statsurv.estimation.shape_size.solver import LEAST_SHARE, ShapeSizeEstimate
+from statsurv.estimation.shape_size.size import FULL_SHARE
+from statsurv.estimation.shape_size.solver import ShapeSizeEstimate
 from statsurv.graphics.curves import plot_curves
 from statsurv.inference import shape_size as curves
 from statsurv.inference import unit_norm, wald
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-MOST_FLOORED = 0.1  # share of subjects
+MOST_BRIEF = 0.1  # share of subjects
 EVIDENCE = 0.05  # above this p-value, an index may not exist
 N_TIMES = 201
 
@@ -62,7 +63,7 @@ class ShapeSizeResults(SurvivalResults):
             key: (units.weights @ terms, units.covariance(terms))
             for key, terms in problem.scores(estimate.surface, units.weights).items()
         }
-        self._window = problem.density_window(units.counts)
+        self._window = problem.density_window()
         super().__init__(model, estimate, covariance)
 
     # Tests
@@ -174,10 +175,19 @@ class ShapeSizeResults(SurvivalResults):
                 "There is no evidence that the size depends on the covariates. If it does not, "
                 "its coefficients of unit norm mean nothing. Consider size_link='exp'."
             )
-        if self._estimate.floored > MOST_FLOORED:
+        doubts += [
+            f"The {key} index splits the subjects into groups that do not overlap, as when a "
+            "discrete covariate dominates. The data then do not identify how large its "
+            f"coefficient is beside the others: do not rely on the {key} coefficients or their "
+            "standard errors."
+            for key, index in self._estimate.indices.items()
+            if index.split
+        ]
+        if self._estimate.brief > MOST_BRIEF:
             doubts.append(
-                f"{self._estimate.floored:.0%} of subjects left before {LEAST_SHARE:.0%} of their "
-                "events were expected, which biases the size. End everyone's follow-up earlier."
+                f"{self._estimate.brief:.0%} of subjects left before {FULL_SHARE:.0%} of their "
+                "events were expected, so the size rests on long projections and may be biased. "
+                "Consider ending everyone's follow-up earlier."
             )
         return [*notes, *(Note(text, UserWarning) for text in doubts), *super()._fit_notes()]
 

@@ -13,9 +13,9 @@ from statsurv.estimation.shape_size.records import Records
 MOST_KNOTS = 1000  # with more event times, F is kept only where it has risen by about 1 / this
 NEIGHBOURS, REACH = 20, 1.5  # a bandwidth spans REACH × the distance to so many subjects
 NODES_PER_BANDWIDTH = 4
-# One event's typical kernel weight is kept in every risk set. Without it, a first event in the last
+# This much of an event is kept in every risk set. Without it, a first event in the last
 # subject still followed near some index would make F zero there at all earlier times.
-PRIOR = 0.75
+PRIOR = 0.25
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,9 @@ _TAPS = (1 - (np.arange(TIME_BINS) / TIME_BINS) ** 2) ** 3
 
 def bandwidths(n: float, multiplier: float) -> tuple[float, float]:
     """Give the bandwidths for an index of SD 1, and for time as a rank between 0 and 1."""
-    return 2.5 * multiplier * n ** (-2 / 15), 0.5 * n ** (-2 / 15)
+    # Smoothing over skewed covariates biases the direction by the square of the first. At this
+    # rate the bias falls as fast as the standard error.
+    return 4 * multiplier * n ** (-1 / 4), 0.5 * n ** (-2 / 15)
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,13 @@ from scipy.optimize import isotonic_regression
 
 from statsurv._core.shape_size import smoothed_rank_sum
 from statsurv._typing import FloatArray
+from statsurv.estimation.linalg import invert
 from statsurv.estimation.shape_size.sphere import Objective
 
-RANK_BLUR = 1.0
+# Below this share of its events, a subject's projected count is so noisy that its weight falls in
+# proportion. Capping the projection instead would bias the size downwards.
+FULL_SHARE = 0.1
+LEAST_SHARE = 0.01
 
 
 @dataclass(frozen=True)
@@ -37,66 +41,79 @@ class Monotone:
         return np.interp(x @ self.slopes, self.knots, self.values)
 
 
-def scores(x: FloatArray, y: FloatArray, weights: FloatArray) -> FloatArray:
-    """Give each subject's term of the covariance of `x` with `y`."""
-    share = weights / weights.sum()
-    return (y - share @ y)[:, None] * (x - share @ x)
+@dataclass(frozen=True)
+class Projected:
+    """The counts that subjects would have reached by the end of follow-up."""
 
+    x: FloatArray
+    y: FloatArray
+    trust: FloatArray  # 1, or less for a subject who was seen briefly
+    weights: FloatArray  # times the trust
 
-def fit_log_linear(
-    x: FloatArray, y: FloatArray, weights: FloatArray, start: FloatArray, maxiter: int, tol: float
-) -> LogLinear:
-    """Take damped Newton steps, with the intercept profiled out."""
-    total = weights @ y
-    target = (weights * y) @ x / total
+    @classmethod
+    def of(
+        cls, x: FloatArray, n_events: FloatArray, seen: FloatArray, weights: FloatArray
+    ) -> "Projected":
+        """Divide each count by the share of the subject's events that its follow-up covers."""
+        seen = np.maximum(seen, LEAST_SHARE)
+        trust = np.minimum(seen / FULL_SHARE, 1.0)
+        return cls(x, n_events / seen, trust, weights * trust)
 
-    def profile(slopes: FloatArray) -> tuple[float, float, FloatArray]:
-        eta = x @ slopes
-        top = eta.max()
-        tilted = weights * np.exp(eta - top)
-        scale = tilted.sum()
-        log_scale = top + np.log(scale)
-        return target @ slopes - log_scale, np.log(total) - log_scale, tilted / scale
+    def scores(self) -> FloatArray:
+        """Give each subject's term of the covariance of `x` with `y`."""
+        share = self.weights / self.weights.sum()
+        return (self.trust * (self.y - share @ self.y))[:, None] * (self.x - share @ self.x)
 
-    slopes = start
-    value, intercept, share = profile(slopes)
-    for _ in range(maxiter):
-        mean = share @ x
-        step = np.linalg.solve((x.T * share) @ x - mean[:, None] * mean, target - mean)
-        if not np.isfinite(step).all():
-            break
-        while np.abs(step).max() >= tol:
-            trial = profile(slopes + step)
-            if trial[0] >= value:
+    def log_linear(self, start: FloatArray, maxiter: int, tol: float) -> LogLinear:
+        """Take damped Newton steps, with the intercept profiled out."""
+        x, total = self.x, self.weights @ self.y
+        target = (self.weights * self.y) @ x / total
+
+        def profile(slopes: FloatArray) -> tuple[float, float, FloatArray]:
+            eta = x @ slopes
+            top = eta.max()
+            tilted = self.weights * np.exp(eta - top)
+            scale = tilted.sum()
+            log_scale = top + np.log(scale)
+            return target @ slopes - log_scale, np.log(total) - log_scale, tilted / scale
+
+        slopes = start
+        value, intercept, share = profile(slopes)
+        for _ in range(maxiter):
+            mean = share @ x
+            step = invert((x.T * share) @ x - mean[:, None] * mean) @ (target - mean)
+            if not np.isfinite(step).all():
                 break
-            step /= 2
-        else:
-            return LogLinear(intercept, slopes, True)
-        slopes, (value, intercept, share) = slopes + step, trial
-    return LogLinear(intercept, slopes, False)
+            while np.abs(step).max() >= tol:
+                trial = profile(slopes + step)
+                if trial[0] >= value:
+                    break
+                step /= 2
+            else:
+                return LogLinear(intercept, slopes, True)
+            slopes, (value, intercept, share) = slopes + step, trial
+        return LogLinear(intercept, slopes, False)
 
+    def rank_objective(self) -> Objective:
+        """Give the covariance of `y` with the rank of an index of SD 1.
 
-def rank_objective(x: FloatArray, y: FloatArray, weights: FloatArray) -> Objective:
-    """Give the covariance of `y` with the rank of an index of SD 1.
+        Ranks are blurred over n^(-1/3), which makes them smooth for a bias of order n^(-2/3).
+        """
+        n = self.weights.sum()
+        share, spacing = self.weights / n, n ** (-1 / 3)
+        outcome = share * (self.y / (share @ self.y) - 1)
 
-    Ranks are blurred over n^(-1/3). That makes them differentiable, for a bias of order n^(-2/3).
-    """
-    n = weights.sum()
-    share, spacing = weights / n, RANK_BLUR * n ** (-1 / 3)
-    outcome = share * (y / (share @ y) - 1)
+        def evaluate(direction: FloatArray) -> tuple[float, FloatArray]:
+            value, slope = smoothed_rank_sum(self.x @ (direction / spacing), share, outcome)
+            return value, slope @ self.x / spacing
 
-    def evaluate(direction: FloatArray) -> tuple[float, FloatArray]:
-        value, slope = smoothed_rank_sum(x @ (direction / spacing), share, outcome)
-        return value, slope @ x / spacing
+        return evaluate
 
-    return evaluate
-
-
-def fit_monotone(x: FloatArray, y: FloatArray, weights: FloatArray, slopes: FloatArray) -> Monotone:
-    """Fit the link by isotonic regression, with a knot at the centre of each of its steps."""
-    index, group = np.unique(x @ slopes, return_inverse=True)
-    mass = np.bincount(group, weights)
-    fit = isotonic_regression(np.bincount(group, weights * y) / mass, weights=mass)
-    starts = fit.blocks[:-1]
-    knots = np.add.reduceat(mass * index, starts) / fit.weights
-    return Monotone(slopes, knots, fit.x[starts], (index[0], index[-1]))
+    def monotone(self, slopes: FloatArray) -> Monotone:
+        """Fit the link by isotonic regression, with a knot at the centre of each of its steps."""
+        index, group = np.unique(self.x @ slopes, return_inverse=True)
+        mass = np.bincount(group, self.weights)
+        fit = isotonic_regression(np.bincount(group, self.weights * self.y) / mass, weights=mass)
+        starts = fit.blocks[:-1]
+        knots = np.add.reduceat(mass * index, starts) / fit.weights
+        return Monotone(slopes, knots, fit.x[starts], (index[0], index[-1]))

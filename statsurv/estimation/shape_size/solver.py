@@ -1,6 +1,7 @@
 """Both steps of the fit, and their repetition under other weights."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -9,15 +10,16 @@ from statsurv.estimation.estimate import Estimate, Settings, UnidentifiedError
 from statsurv.estimation.follow_up import FollowUp
 from statsurv.estimation.linalg import first_dependence, standardize
 from statsurv.estimation.shape_size import size as links
+from statsurv.estimation.shape_size.index_fit import IndexFit
 from statsurv.estimation.shape_size.records import Records
 from statsurv.estimation.shape_size.shape_curve import ShapeCurve, ShapeSmoother
 from statsurv.estimation.shape_size.shape_index import ShapeLikelihood
-from statsurv.estimation.shape_size.sphere import Objective, Peak, climb, search, unit
+from statsurv.estimation.shape_size.sphere import unit
 
 MAXITER = 200
 TOL = 1e-6
 REPLICATE_TOL = 0.01  # times n^(-1/2), which is the order of a standard error
-LEAST_SHARE = 0.1  # no count is projected to more than 1 / this times itself
+RIVALRY = 20.0  # a peak may win in a replicate if it is lower by less than this / active subjects
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,7 @@ class Problem:
     records: Records
     likelihood: ShapeLikelihood
     smoother: ShapeSmoother
-    n: float  # subjects, with their counts
+    counts: FloatArray
     monotone: bool
 
     @classmethod
@@ -88,7 +90,11 @@ class Problem:
         x = whitening(z)
         likelihood = ShapeLikelihood.of(records, x, counts, bandwidth, full)
         smoother = ShapeSmoother.of(records, counts)
-        return cls(x, whitening, records, likelihood, smoother, counts.sum(), monotone)
+        return cls(x, whitening, records, likelihood, smoother, counts, monotone)
+
+    @property
+    def n(self) -> float:
+        return float(self.counts.sum())
 
     def normalized(self, weights: FloatArray) -> FloatArray:
         """Scale weights so that a subject has 1 on average."""
@@ -96,20 +102,20 @@ class Problem:
 
     def project(
         self, direction: FloatArray, weights: FloatArray
-    ) -> tuple[ShapeCurve, FloatArray, FloatArray]:
-        """Give the shape, each count projected to the end, and the share that was seen."""
+    ) -> tuple[ShapeCurve, links.Projected]:
+        """Estimate the shape, and with it project each count to the end of follow-up."""
         shape, seen = self.smoother.fit(self.x @ direction, weights)
-        return shape, self.records.n_events / np.maximum(seen, LEAST_SHARE), seen
+        return shape, links.Projected.of(self.x, self.records.n_events, seen, weights)
 
     def scores(self, surface: Surface, weights: FloatArray) -> dict[str, FloatArray]:
         """Give each subject's terms of the scores for no effect on the shape, and on the size."""
-        y = self.project(surface.direction, self.normalized(weights))[1]
+        projected = self.project(surface.direction, self.normalized(weights))[1]
         shape = self.records.lateness_scores(self.x, weights)
-        return {"shape": shape, "size": links.scores(self.x, y, weights)}
+        return {"shape": shape, "size": projected.scores()}
 
-    def density_window(self, counts: FloatArray) -> float:
+    def density_window(self) -> float:
         """Give the half-width over which the shape's density is averaged."""
-        times, ranks = self.records.times, self.records.ranks(counts)
+        times, ranks = self.records.times, self.records.ranks(self.counts)
         return float(0.75 * np.ptp(np.interp([0.25, 0.75], ranks, times)) * self.n ** (-1 / 6))
 
     def coefficients(self, direction: FloatArray, slopes: FloatArray) -> FloatArray:
@@ -127,9 +133,8 @@ class ShapeSizeEstimate(Estimate):
     iterations: int
     whitening: Whitening
     surface: Surface
-    floored: float  # the share of subjects whose projection LEAST_SHARE limits
-    shape_peak: Peak
-    size_peak: Peak | None
+    brief: float  # the share of subjects who were seen too briefly to count in full
+    indices: dict[str, IndexFit]  # "shape", and "size" under a monotone link
     maxiter: int
     problem: Problem | None  # None once the data are removed
 
@@ -141,21 +146,18 @@ class ShapeSizeEstimate(Estimate):
         problem = self.problem
         assert problem is not None
         weights, tol = problem.normalized(weights), REPLICATE_TOL / np.sqrt(problem.n)
-
-        def again(objective: Objective, peak: Peak) -> Peak:
-            return climb(objective, peak.direction, self.maxiter, tol, peak.inverse_curvature)
-
-        shape = again(problem.likelihood.objective(weights), self.shape_peak)
+        shape = self.indices["shape"].again(
+            problem.likelihood.objective(weights), self.maxiter, tol
+        )
         # The sign rule, applied afresh, could split the replicates into two camps.
         direction = shape.direction * np.copysign(1, shape.direction @ self.surface.direction)
-        y = problem.project(direction, weights)[1]
-        if self.size_peak is None:
-            start = self.surface.size.slopes
-            size = links.fit_log_linear(problem.x, y, weights, start, self.maxiter, tol)
-            slopes, intercept, converged = size.slopes, size.intercept, size.converged
-        else:
-            peak = again(links.rank_objective(problem.x, y, weights), self.size_peak)
+        projected = problem.project(direction, weights)[1]
+        if problem.monotone:
+            peak = self.indices["size"].again(projected.rank_objective(), self.maxiter, tol)
             slopes, intercept, converged = peak.direction, 0.0, peak.converged
+        else:
+            size = projected.log_linear(self.surface.size.slopes, self.maxiter, tol)
+            slopes, intercept, converged = size.slopes, size.intercept, size.converged
         if not (shape.converged and converged):
             return None
         params = problem.coefficients(direction, slopes)
@@ -167,9 +169,9 @@ class ShapeSizeEstimate(Estimate):
         assert problem is not None
         direction, slopes = np.split(replicate[len(self.params) : -1], 2)
         weights = problem.normalized(weights)
-        shape, y, _ = problem.project(direction, weights)
+        shape, projected = problem.project(direction, weights)
         if problem.monotone:
-            return Surface(direction, shape, links.fit_monotone(problem.x, y, weights, slopes))
+            return Surface(direction, shape, projected.monotone(slopes))
         return Surface(direction, shape, links.LogLinear(replicate[-1], slopes, True))
 
     def without_data(self) -> "ShapeSizeEstimate":
@@ -185,40 +187,34 @@ def solve(problem: Problem, weights: FloatArray, settings: Settings) -> ShapeSiz
     shape_start, size_start = (
         None if one is None else problem.whitening.from_user(one) for one in starts
     )
-
-    def maximize(
-        objective: Objective, start: FloatArray | None, guess: FloatArray, even: bool
-    ) -> Peak:
-        if start is None or not start.any() or len(start) == 1:
-            return search(objective, guess, even, maxiter, tol)
-        return climb(objective, start, maxiter, tol)
+    maximize = partial(IndexFit.of, x=x, counts=problem.counts, maxiter=maxiter, tol=tol)
 
     lateness = weights @ problem.records.lateness_scores(x, weights)
-    shape_peak = maximize(problem.likelihood.objective(weights), shape_start, lateness, even=True)
-    direction = shape_peak.direction * (-1 if shape_peak.direction @ lateness > 0 else 1)
-    shape, y, seen = problem.project(direction, weights)
+    margin = RIVALRY / (problem.counts @ (problem.records.n_events > 0))
+    objective = problem.likelihood.objective(weights)
+    indices = {"shape": maximize(objective, shape_start, lateness, even=True, margin=margin)}
+    peak = indices["shape"].best
+    direction = peak.direction * (-1 if peak.direction @ lateness > 0 else 1)
+    shape, projected = problem.project(direction, weights)
 
     size: links.LogLinear | links.Monotone
     if problem.monotone:
-        objective = links.rank_objective(x, y, weights)
-        size_peak = maximize(
-            objective, size_start, weights @ links.scores(x, y, weights), even=False
-        )
-        size = links.fit_monotone(x, y, weights, size_peak.direction)
-        converged = size_peak.converged
+        objective, guess = projected.rank_objective(), weights @ projected.scores()
+        indices["size"] = maximize(objective, size_start, guess, even=False, margin=np.inf)
+        size = projected.monotone(indices["size"].best.direction)
+        converged = indices["size"].best.converged
     else:
-        # These equations have one solution, so a start of the user's could only do harm.
-        size = links.fit_log_linear(x, y, weights, np.zeros(x.shape[1]), maxiter, tol)
-        size_peak, converged = None, size.converged
+        # These equations have one solution, so they need no start of the user's.
+        size = projected.log_linear(np.zeros(x.shape[1]), maxiter, tol)
+        converged = size.converged
     return ShapeSizeEstimate(
         problem.coefficients(direction, size.slopes),
-        shape_peak.converged and converged,
-        shape_peak.iterations,
+        peak.converged and converged,
+        peak.iterations,
         problem.whitening,
         Surface(direction, shape, size),
-        float(weights @ (seen < LEAST_SHARE) / problem.n),
-        shape_peak,
-        size_peak,
+        float(weights @ (projected.trust < 1) / problem.n),
+        indices,
         maxiter,
         problem,
     )

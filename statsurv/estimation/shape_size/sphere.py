@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from math import sqrt
+from math import cos, sqrt
 
 import numpy as np
 
@@ -12,7 +12,7 @@ Objective = Callable[[FloatArray], tuple[float, FloatArray]]  # the value and it
 FIRST_STEP, LONGEST_STEP = 0.1, 0.4  # radians, roughly
 SCREENED = 20  # directions tried, for each dimension
 CLIMBS = 4
-APART = 0.95  # starts whose cosine is larger are taken to lie on one hill
+STARTS_APART, PEAKS_APART = 0.3, 0.02  # radians
 
 
 @dataclass(frozen=True)
@@ -66,8 +66,13 @@ def climb(
     return Peak(here, value, len(here) == 1, maxiter, inverse)
 
 
-def search(objective: Objective, guess: FloatArray, even: bool, maxiter: int, tol: float) -> Peak:
-    """Climb from the best of many directions. An `even` objective ignores the sign."""
+def search(
+    objective: Objective, guess: FloatArray, even: bool, maxiter: int, tol: float
+) -> list[Peak]:
+    """Climb from the best of many directions, and give the distinct peaks, highest first.
+
+    An `even` objective ignores the sign.
+    """
     p = len(guess)
     # A fixed scatter, so that an estimate depends on the data alone.
     scatter = np.random.default_rng(0).standard_normal((SCREENED * p * (p > 1), p))
@@ -75,12 +80,22 @@ def search(objective: Objective, guess: FloatArray, even: bool, maxiter: int, to
     if not even:
         candidates += [-axis for axis in np.eye(p)]
     candidates.sort(key=lambda one: -objective(one)[0])
-    starts: list[FloatArray] = []
-    for one in candidates:
-        cosines = [abs(one @ start) if even else one @ start for start in starts]
-        if len(starts) < CLIMBS and max(cosines, default=0.0) < APART:
-            starts.append(one)
-    return max((climb(objective, one, maxiter, tol) for one in starts), key=lambda top: top.value)
+    starts = [candidates[at] for at in _distinct(candidates, even, STARTS_APART)]
+    peaks = [climb(objective, start, maxiter, tol) for start in starts]
+    peaks.sort(key=lambda peak: -peak.value)
+    return [peaks[at] for at in _distinct([peak.direction for peak in peaks], even, PEAKS_APART)]
+
+
+def _distinct(directions: list[FloatArray], even: bool, angle: float) -> list[int]:
+    """Pick the first few directions that lie `angle` apart."""
+    picked: list[int] = []
+    for at, one in enumerate(directions):
+        cosines = [one @ directions[earlier] for earlier in picked]
+        if all((abs(cosine) if even else cosine) < cos(angle) for cosine in cosines):
+            picked.append(at)
+        if len(picked) == CLIMBS:
+            break
+    return picked
 
 
 def _tangent(vector: FloatArray, direction: FloatArray) -> FloatArray:
