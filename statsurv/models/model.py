@@ -91,9 +91,12 @@ class SurvivalModel(ModelBase):
     ) -> Sample:
         """Check the data. `equations` maps a prefix, or "" for none, to a right side."""
         equations = {"": source.main} if equations is None else equations
-        sample = read_sample(source, equations, self._shared_options(options), needs)
+        return self._keep(read_sample(source, equations, self._shared_options(options), needs))
+
+    def _keep(self, sample: Sample) -> Sample:
+        assert sample.source is not None
         self._data: Sample | None = sample
-        self._schema, self.formula, self.nobs = sample.schema, source.formula, sample.count()
+        self._schema, self.formula, self.nobs = sample.schema, sample.source.formula, sample.count()
         self._notes: list[Note] = [Note(message, UserWarning) for message in sample.warnings]
         self._name_parameters(self._schema.designs)
         return sample
