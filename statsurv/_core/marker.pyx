@@ -47,38 +47,83 @@ def running_fits(
                         fits[m, r, k] += fits[m, j, k] * last[i, j, r]
 
 
-cdef inline void _shrink(
+cdef enum:
+    RUN = 128  # times at once, in buffers on the stack
+
+
+cdef inline void _own_fit(
     Py_ssize_t r,
     Py_ssize_t count,
     const double* fit,
     const double* basis,  # term j at time t is basis[j * stride + t]
     Py_ssize_t stride,
+    double* own,          # out: the fitted marker
+    double* noise,        # out: its variance, for errors of variance 1
+) noexcept nogil:
+    """Evaluate one fit at a run of times. Times are the inner loop, so that it vectorizes."""
+    cdef Py_ssize_t t, j, k
+    cdef double part[RUN]
+    cdef double u, v, w, a, b
+    cdef const double* term = basis + stride
+    # The first term is the intercept. The second is taken with it, since most curves end there.
+    u, a = fit[0], fit[r * r]
+    if r == 1:
+        for t in range(count):
+            own[t], noise[t] = a, u * u
+        return
+    v, w, b = fit[r], fit[r + 1], fit[r * r + 1]
+    for t in range(count):
+        own[t] = a + b * term[t]
+        noise[t] = u * u + (v + w * term[t]) * (v + w * term[t])
+    for j in range(2, r):
+        v, w = fit[j * r], fit[j * r + 1]
+        for t in range(count):
+            part[t] = v + w * basis[stride + t]
+        for k in range(2, j):
+            w, term = fit[j * r + k], basis + k * stride
+            for t in range(count):
+                part[t] += w * term[t]
+        w, b, term = fit[j * r + j], fit[r * r + j], basis + j * stride
+        for t in range(count):
+            own[t] += b * term[t]
+            noise[t] += (part[t] + w * term[t]) * (part[t] + w * term[t])
+
+
+cdef inline void _shrink(
+    Py_ssize_t count,
+    const double* own,
+    const double* noise,
     const double* centre,
     const double* spread,
     double error,
     double* mean,
     double* variance,
 ) noexcept nogil:
-    cdef Py_ssize_t t, j, k
-    cdef double own, noise, part, trust
+    cdef Py_ssize_t t
+    cdef double trust
     for t in range(count):
-        own = noise = 0.0
-        for j in range(r):
-            part = 0.0
-            for k in range(j + 1):
-                part += fit[j * r + k] * basis[k * stride + t]
-            noise += part * part
-            own += fit[r * r + j] * basis[j * stride + t]
-        noise *= error
-        trust = spread[t] / (spread[t] + noise)
-        mean[t] = centre[t] + trust * (own - centre[t])
-        variance[t] = trust * noise
+        trust = spread[t] / (spread[t] + error * noise[t])
+        mean[t] = centre[t] + trust * (own[t] - centre[t])
+        variance[t] = trust * error * noise[t]
+
+
+cdef inline Py_ssize_t _first_after(
+    const Py_ssize_t* ticks, Py_ssize_t low, Py_ssize_t high, Py_ssize_t tick
+) noexcept nogil:
+    cdef Py_ssize_t middle
+    while low < high:
+        middle = (low + high) // 2
+        if ticks[middle] <= tick:
+            low = middle + 1
+        else:
+            high = middle
+    return low
 
 
 def calibrate(
     const Py_ssize_t[::1] subjects,  # (rows,)
     const Py_ssize_t[::1] ticks,     # (times,) in any order; fastest if increasing
-    const double[:, ::1] basis,      # (r, times)
+    const double[:, ::1] basis,      # (r, times) whose first row is 1
     const Py_ssize_t[::1] first,     # as for running_fits
     const Py_ssize_t[::1] seen,      # (measurements,) each is known at the ticks after this
     const double[:, :, ::1] fits,    # from running_fits
@@ -90,44 +135,33 @@ def calibrate(
     double[:, ::1] variance,         # (rows, times) out
 ):
     """Shrink each subject's own fit towards its group's curve, at each time."""
-    cdef Py_ssize_t r = basis.shape[0], n = ticks.shape[0], i, g, t, end, m, low, high, after, until
-    cdef const double* fit
+    cdef Py_ssize_t r = basis.shape[0], n = ticks.shape[0], begin = 0, stop
+    cdef Py_ssize_t i, g, t, end, m, low, high
+    cdef double own[RUN]
+    cdef double noise[RUN]
     with nogil:
-        for i in range(subjects.shape[0]):
-            g, low, high = group[i], first[subjects[i]], first[subjects[i] + 1]
-            t, m = 0, low
-            while t < n:
-                while m < high and seen[m] < ticks[t]:
-                    m += 1
-                while m > low and seen[m - 1] >= ticks[t]:
-                    m -= 1
-                # The fit stays the same over a run of times, which makes a loop that vectorizes.
-                after = seen[m - 1] if m > low else ticks[t] - 1
-                end = t + 1
-                if m < high:
-                    until = seen[m]
-                    while end < n and after < ticks[end] <= until:
-                        end += 1
-                else:
-                    while end < n and after < ticks[end]:
-                        end += 1
-                if m == low:
-                    while t < end:
+        while begin < n:
+            stop = begin + 1
+            while stop < n and ticks[stop] >= ticks[stop - 1]:
+                stop += 1
+            for i in range(subjects.shape[0]):
+                g, low, high = group[i], first[subjects[i]], first[subjects[i] + 1]
+                t, m = begin, low
+                while t < stop:
+                    while m < high and seen[m] < ticks[t]:
+                        m += 1
+                    end = min(t + RUN, stop)
+                    if m < high:
+                        end = _first_after(&ticks[0], t + 1, end, seen[m])
+                    if m > low:
+                        _own_fit(r, end - t, &fits[m - 1, 0, 0], &basis[0, t], n, own, noise)
+                        _shrink(end - t, own, noise, &centre[g, t], &spread[g, t], error[g],
+                                &mean[i, t], &variance[i, t])
+                        t = end
+                    while t < end:  # before the first measurement
                         mean[i, t], variance[i, t] = centre[g, t], spread[g, t]
                         t += 1
-                    continue
-                fit = &fits[m - 1, 0, 0]
-                # With r a constant, the compiler unrolls the loops over terms.
-                if r == 2:
-                    _shrink(2, end - t, fit, &basis[0, t], n, &centre[g, t], &spread[g, t],
-                            error[g], &mean[i, t], &variance[i, t])
-                elif r == 3:
-                    _shrink(3, end - t, fit, &basis[0, t], n, &centre[g, t], &spread[g, t],
-                            error[g], &mean[i, t], &variance[i, t])
-                else:
-                    _shrink(r, end - t, fit, &basis[0, t], n, &centre[g, t], &spread[g, t],
-                            error[g], &mean[i, t], &variance[i, t])
-                t = end
+            begin = stop
 
 
 def induce(

@@ -82,7 +82,7 @@ class SamplingReport:
         return self._table.copy()
 
     def __str__(self) -> str:
-        size, selected = self._table[["size", "selected"]].sum()
+        size, selected = (self._table[name].to_numpy().sum() for name in ("size", "selected"))
         return f"Two-phase sampling: {selected:,} of {size:,} subjects, {self._description}."
 
     def __repr__(self) -> str:
@@ -114,8 +114,11 @@ def read_cohort(
     if not isinstance(design, TwoPhase):
         raise TypeError(f"sampling must be a TwoPhase, not {type(design).__name__}.")
     inside = member >= 0
+    if not inside.any():
+        raise ValueError("No rows are left: all have weights of zero.")
     group, index = member[inside], source.frame.index[inside]
-    first = np.unique(group, return_index=True)[1]
+    first = np.empty(group.max() + 1, dtype=np.intp)
+    first[group[::-1]] = np.arange(len(group))[::-1]
 
     def each(values: np.ndarray, what: str) -> np.ndarray:
         return per_group(values[inside], group, first, index, what)
@@ -157,7 +160,7 @@ def read_cohort(
     if not selected.any():
         raise ValueError("Nobody is selected, so there are no rows to fit.")
     selection = Selection(selected, cell, each(counts, "freq_weights"), x, known)
-    return Cohort(selection, member, _report(design, selection, cells), _warnings(selection))
+    return Cohort(selection, member, _report(design, selection, cells), _warnings(selection, cells))
 
 
 def _read_selected(series: pd.Series) -> BoolArray:
@@ -196,8 +199,9 @@ def _report(design: TwoPhase, selection: Selection, cells: Levels) -> SamplingRe
     size = np.bincount(cell, selection.counts).astype(int)
     selected = np.bincount(cell, selection.counts * chosen).astype(int)
     low, high = np.full((2, len(size)), np.nan)
-    np.fmin.at(low, cell[chosen], 1 / selection.probability[chosen])
-    np.fmax.at(high, cell[chosen], 1 / selection.probability[chosen])
+    own, weights = cell[chosen], 1 / selection.probability[chosen]
+    np.fmin.at(low, own, weights)
+    np.fmax.at(high, own, weights)
     table = {"size": size, "selected": selected, "fraction": selected / size}
     index = pd.Index(cells.labels).set_names(cells.names)
     within = "" if design.by is None else f" within {' × '.join(map(str, cells.names))}"
@@ -211,8 +215,30 @@ def _report(design: TwoPhase, selection: Selection, cells: Levels) -> SamplingRe
     return SamplingReport(frame, description)
 
 
-def _warnings(selection: Selection) -> list[str]:
+def _warnings(selection: Selection, cells: Levels) -> list[str]:
     found, size = [], selection.counts.sum()
+    if selection.known is not None:
+        absent = (selection.known == 1) & ~selection.selected
+        if absent.any():
+            found.append(
+                f"{absent.sum()} subjects have a probability of 1 but are not selected, so nobody "
+                "stands for them. Correct probability=, or leave it out to have it estimated."
+            )
+    elif selection.selected.all():
+        found.append(
+            "Every subject is selected, so sampling= gives no weights. Pass the whole cohort, "
+            "with NaN where a covariate was not measured, or name the subsample by selected=."
+        )
+    else:
+        chosen = np.bincount(selection.cell, selection.counts * selection.selected)
+        lonely = (chosen == 1) & (np.bincount(selection.cell, selection.counts) > 1)
+        if lonely.any():
+            found.append(
+                f"One subject stands for all of the cell "
+                f"{listing(cells.labels[c] for c in np.flatnonzero(lonely))} of "
+                f"{listing(cells.names)}, so the standard errors miss the variance of its "
+                "selection. Merge it with a similar cell."
+            )
     largest = 1 / selection.probability[selection.selected].min()
     if largest > min(EXTREME_WEIGHT, max(EXTREME_SHARE * size, 10)):
         found.append(

@@ -159,7 +159,7 @@ class _InducedBlock(Block):
 
     def outer(self, weights: FloatArray) -> FloatArray:
         result = np.empty((1 + self.x.shape[1],) * 2)
-        result[0, 0] = np.vdot(weights * self.slope, self.slope)
+        result[0, 0] = np.einsum("rt,rt,rt->", weights, self.slope, self.slope)
         result[1:] = self.x.T @ self.by_row(weights)
         result[0, 1:] = result[1:, 0]
         return result

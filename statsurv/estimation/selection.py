@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations_with_replacement
 
 import numpy as np
+from scipy import sparse
 from scipy.special import expit
 
 from statsurv._typing import BoolArray, FloatArray, IntArray
@@ -38,33 +40,45 @@ class Selection:
 
         Estimating the probabilities removes the part that the selection model's scores explain.
         """
-        total = np.zeros((len(self.selected), influence.shape[1]))
-        total[self.selected] = influence
-        if self.known is not None:
-            return total
-        q = self.probability
-        pull, spread = self.counts * (1 - q), self.counts * q * (1 - q)
-        slopes = np.zeros((self.cell.max() + 1, total.shape[1]))
-        if self.x.shape[1] == 0:
-            for j in range(total.shape[1]):
-                slopes[:, j] = np.bincount(self.cell, pull * total[:, j])
-            slopes /= np.maximum(np.bincount(self.cell, spread), np.finfo(float).tiny)[:, None]
-            return total - (self.selected - q)[:, None] * slopes[self.cell]
-        for members, x in self._modelled_cells:
-            information = x.T @ (spread[members, None] * x)
-            slope = np.linalg.lstsq(
-                information, x.T @ (pull[members, None] * total[members]), 1e-12
-            )
-            total[members] -= (self.selected - q)[members, None] * (x @ slope[0])
+        width = influence.shape[1]
+        if self.known is None:
+            pull, inverse, scores = self._projection
+            sums = (pull @ influence).reshape(*inverse.shape[:2], width)
+            total = scores @ -(inverse @ sums).reshape(scores.shape[1], width)
+        else:
+            total = np.zeros((len(self.selected), width))
+        total[self.selected] += influence
         return total
 
     @cached_property
+    def _projection(self) -> tuple[sparse.csc_array, FloatArray, sparse.csr_array]:
+        """Give -∇ log(weight) of the selected, each cell's inverse information, and the scores."""
+        q, chosen = self.probability, self.selected
+        x = np.vstack([np.ones(len(q)), self.x.T])
+        k, n_cells, spread = len(x), self.cell.max() + 1, self.counts * q * (1 - q)
+        information = np.empty((n_cells, k, k))
+        for i, j in combinations_with_replacement(range(k), 2):
+            information[:, i, j] = information[:, j, i] = np.bincount(
+                self.cell, spread * x[i] * x[j]
+            )
+
+        def by_cell(values: FloatArray, cell: IntArray) -> sparse.csr_array:
+            columns = (k * cell + np.arange(k)[:, None]).ravel("F")
+            entries = values.ravel("F"), columns, np.arange(0, values.size + 1, k)
+            return sparse.csr_array(entries, shape=(len(cell), n_cells * k))
+
+        pull = by_cell((x * (self.counts * (1 - q))).compress(chosen, axis=1), self.cell[chosen])
+        inverse = np.linalg.pinv(information, 1e-12, hermitian=True)
+        return pull.T, inverse, by_cell(x * (chosen - q), self.cell)
+
+    @cached_property
     def _modelled_cells(self) -> list[tuple[IntArray, FloatArray]]:
-        """The members and design of each cell that needs a logistic fit."""
+        """The members and design, (k + 1, members), of each cell that needs a logistic fit."""
         if self.x.shape[1] == 0:
             return []
-        cells = (np.flatnonzero(self.cell == c) for c in np.unique(self.cell[~self.selected]))
-        return [(rows, np.column_stack([np.ones(len(rows)), self.x[rows]])) for rows in cells]
+        partial = np.flatnonzero(np.bincount(self.cell, ~self.selected))
+        cells = (np.flatnonzero(self.cell == c) for c in partial)
+        return [(rows, np.vstack([np.ones(len(rows)), self.x.take(rows, 0).T])) for rows in cells]
 
 
 def _logistic(x: FloatArray, y: BoolArray, weights: FloatArray) -> FloatArray:
@@ -73,16 +87,21 @@ def _logistic(x: FloatArray, y: BoolArray, weights: FloatArray) -> FloatArray:
     A covariate may be constant within a cell, or may mark a group that is always selected, so
     only the probabilities need to converge, not the coefficients. A GLM would refuse both.
     """
-    eta, sign = np.zeros(len(y)), 2.0 * y - 1
-    loss = weights.sum() * np.log(2)
+    sign, enough = 2.0 * y - 1, 1e-10 * weights.mean()
+
+    def loss(eta: FloatArray) -> float:
+        return float(weights @ np.logaddexp(0, -sign * eta))
+
+    eta = np.full(len(y), np.log((weights @ y) / (weights @ ~y)))
     for _ in range(100):
         q = expit(eta)
-        information, score = x.T @ (x * (weights * q * (1 - q))[:, None]), x.T @ (weights * (y - q))
+        information, score = (x * (weights * q * (1 - q))) @ x.T, x @ (weights * (y - q))
         direction = np.linalg.lstsq(information, score, 1e-14)[0]
-        step = x @ direction
-        if score @ direction < 1e-10 * weights.mean():
+        step = direction @ x
+        if score @ direction < enough:
             return expit(eta + step)
-        while (trial := weights @ np.logaddexp(0, -sign * (eta + step))) > loss * (1 + 1e-12):
+        # A step of at most 1 in every log odds changes the curvature too little to overshoot.
+        while np.abs(step).max() > 1 and loss(eta + step) > loss(eta):
             step /= 2
-        eta, loss = eta + step, trial
+        eta += step
     return expit(eta)

@@ -15,6 +15,7 @@ from statsurv.graphics.trajectories import plot_trajectories
 from statsurv.inference.bands import WaldBand, tidy
 from statsurv.inference.covariance import Covariance
 from statsurv.inference.marker_model import MarkerModel
+from statsurv.models.diagnostics import Diagnostics
 from statsurv.models.hazard_results import HazardResults
 from statsurv.models.predicting import read_times
 from statsurv.models.results import Note
@@ -27,7 +28,7 @@ HISTORIES = ("past", "all")
 MOST_PANELS = 24
 
 
-class MeasurementErrorResults(HazardResults):
+class MeasurementErrorResults(Diagnostics, HazardResults):
     """The results of `MeasurementErrorCox`.
 
     Predictions are for a true marker, which the new rows give in the marker's own column: one
