@@ -1,15 +1,25 @@
 from statsurv._typing import BoolArray, FloatArray, IntArray
 
-def sweep_rows(
+def lay_out(
     lo: IntArray,
     hi: IntArray,
     opens: BoolArray,
+    place: IntArray,
+    row: IntArray,
+    jump: IntArray,
+    sign: IntArray,
+) -> int: ...
+def take_transposed(x: FloatArray, rows: IntArray, out: FloatArray) -> None: ...
+def sweep_changes(
+    jump: IntArray,
+    restart: BoolArray,
     risk: FloatArray,
     x: FloatArray,
     total: FloatArray,
     moment: FloatArray,
-    removed: FloatArray,
 ) -> None: ...
+def add_outer(x: FloatArray, weights: FloatArray, out: FloatArray) -> None: ...
+def accumulate(opens: BoolArray, values: FloatArray, out: FloatArray) -> None: ...
 def sweep_jumps(
     lo: IntArray,
     hi: IntArray,

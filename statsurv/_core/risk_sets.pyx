@@ -2,41 +2,136 @@
 
 from libc.math cimport INFINITY, exp, floor, log, sqrt
 
+cdef enum:
+    BLOCK = 256  # columns of this length stay in the fastest cache
+    LANES = 8  # separate partial sums, which the compiler may keep in vector registers
+    MOST_NODES = 128  # that tile a span of a tree: two for each bit of an index
 
-def sweep_rows(
+
+def lay_out(
     const Py_ssize_t[::1] lo,
     const Py_ssize_t[::1] hi,
     const unsigned char[::1] opens,  # (jumps,) the first jump of its stratum
-    const double[::1] risk,  # (rows,)
-    const double[:, ::1] x,  # (rows, k)
-    double[::1] total,  # (jumps,) zeros in; the sum of risk out
-    double[:, ::1] moment,  # (jumps, k) zeros in; the sum of risk * x out
-    double[::1] removed,  # (jumps,) zeros in; out, what was subtracted on the way to `total`
+    Py_ssize_t[::1] place,  # (jumps,) zeros in; out, where each jump's changes end
+    Py_ssize_t[::1] row,  # (room for all changes,) out
+    Py_ssize_t[::1] jump,  # out
+    signed char[::1] sign,  # out
 ):
-    """Add up the rows at risk at each jump."""
-    cdef Py_ssize_t i, j, c, k = x.shape[1]
-    cdef double r
+    """List the changes to the risk set by falling jump, and return their number.
+
+    A row joins (+1) at its last jump, and leaves (-1) at the jump before its first. A jump at which
+    nothing changes gets one entry with sign 0.
+    """
+    cdef Py_ssize_t i, j, at, count, size = 0
     with nogil:
         for i in range(lo.shape[0]):
-            if lo[i] >= hi[i]:
-                continue
-            r, j = risk[i], hi[i] - 1
-            total[j] += r
-            for c in range(k):
-                moment[j, c] += r * x[i, c]
-            if not opens[lo[i]]:
-                j = lo[i] - 1
-                total[j] -= r
-                removed[j] += r
-                for c in range(k):
-                    moment[j, c] -= r * x[i, c]
-        # Sum from the end: subtracting leavers from a grand total cancels in the tail.
-        for j in range(total.shape[0] - 1, 0, -1):
-            if not opens[j]:
-                total[j - 1] += total[j]
-                removed[j - 1] += removed[j]
-                for c in range(k):
-                    moment[j - 1, c] += moment[j, c]
+            if lo[i] < hi[i]:
+                place[hi[i] - 1] += 1
+                if not opens[lo[i]]:
+                    place[lo[i] - 1] += 1
+        for j in range(place.shape[0] - 1, -1, -1):
+            count, place[j] = place[j], size
+            if count == 0:
+                row[size], jump[size], sign[size] = 0, j, 0
+                count, place[j] = 1, size + 1
+            size += count
+        for i in range(lo.shape[0]):
+            if lo[i] < hi[i]:
+                j = hi[i] - 1
+                at, place[j] = place[j], place[j] + 1
+                row[at], jump[at], sign[at] = i, j, 1
+                if not opens[lo[i]]:
+                    j = lo[i] - 1
+                    at, place[j] = place[j], place[j] + 1
+                    row[at], jump[at], sign[at] = i, j, -1
+    return size
+
+
+def take_transposed(const double[:, ::1] x, const Py_ssize_t[::1] rows, double[:, ::1] out):
+    """Set out to ``x[rows].T``."""
+    cdef Py_ssize_t i, c
+    with nogil:
+        for i in range(rows.shape[0]):
+            for c in range(x.shape[1]):
+                out[c, i] = x[rows[i], c]
+
+
+def sweep_changes(
+    const Py_ssize_t[::1] jump,  # (changes,) as from `lay_out`
+    const unsigned char[::1] restart,  # (changes,) the first change of its stratum
+    const double[::1] risk,  # (changes,) signed
+    const double[:, ::1] x,  # (k, changes)
+    double[::1] total,  # (jumps,) out: the sum of risk
+    double[:, ::1] moment,  # (k, jumps) out: the sum of risk * x
+):
+    """Add up the rows at risk at each jump.
+
+    The sums run from the end: subtracting leavers from a grand total would cancel in the tail.
+    """
+    cdef Py_ssize_t i, pair, c, d, k = x.shape[0], n = jump.shape[0]
+    cdef double first = 0.0, second = 0.0
+    with nogil:
+        for i in range(n):
+            if restart[i]:
+                first = 0.0
+            first += risk[i]
+            total[jump[i]] = first  # a jump's last write stands, which saves a hard branch
+        for pair in range((k + 1) // 2):  # two sums at once hide the latency of an addition
+            c, d = 2 * pair, min(2 * pair + 1, k - 1)
+            for i in range(n):
+                if restart[i]:
+                    first = second = 0.0
+                first += risk[i] * x[c, i]
+                second += risk[i] * x[d, i]
+                moment[c, jump[i]], moment[d, jump[i]] = first, second
+
+
+cdef inline double _dot(const double* a, const double* b, Py_ssize_t n) noexcept nogil:
+    cdef double lanes[LANES]
+    cdef Py_ssize_t i, lane
+    cdef double total = 0.0
+    for lane in range(LANES):
+        lanes[lane] = 0.0
+    for i in range(n // LANES):
+        for lane in range(LANES):
+            lanes[lane] += a[i * LANES + lane] * b[i * LANES + lane]
+    for i in range(n - n % LANES, n):
+        total += a[i] * b[i]
+    for lane in range(LANES):
+        total += lanes[lane]
+    return total
+
+
+def add_outer(
+    const double[:, ::1] x,  # (k, n)
+    const double[::1] weights,  # (n,)
+    double[:, ::1] out,  # (k, k) zeros in
+):
+    """Find ``(x * weights) @ x.T``, several times faster than BLAS does for a small k."""
+    cdef double weighted[BLOCK]
+    cdef Py_ssize_t block, at, size, i, a, b, n = x.shape[1]
+    with nogil:
+        for block in range((n + BLOCK - 1) // BLOCK):
+            at = block * BLOCK
+            size = min(<Py_ssize_t>BLOCK, n - at)
+            for a in range(x.shape[0]):
+                for i in range(size):
+                    weighted[i] = weights[at + i] * x[a, at + i]
+                for b in range(a + 1):
+                    out[a, b] += _dot(weighted, &x[b, at], size)
+                    out[b, a] = out[a, b]
+
+
+def accumulate(const unsigned char[::1] opens, const double[::1] values, double[::1] out):
+    """Take running sums of the jumps' values within each stratum."""
+    cdef Py_ssize_t j
+    cdef double total = 0.0
+    with nogil:
+        for j in range(values.shape[0]):
+            if opens[j]:
+                total = 0.0
+            total += values[j]
+            out[j] = total
 
 
 def sweep_jumps(
@@ -69,9 +164,6 @@ def sweep_jumps(
 # The sweeps subtract, and need every exp(eta) in range. These do neither, at log(jumps) times the
 # cost. Node j of a binary tree has children 2j and 2j + 1, and the jumps are its last half. A row
 # is held in the few nodes that tile its span, and a node counts in units of exp(its level).
-
-cdef enum:
-    MOST_NODES = 128  # two for each bit of an index
 
 
 cdef Py_ssize_t _tile(Py_ssize_t left, Py_ssize_t right, Py_ssize_t* nodes) noexcept nogil:

@@ -45,10 +45,11 @@ def ascend(
             raise UnidentifiedError(columns)
         point = origin if maxiter else point
     flat = FLAT + ROUNDING * point.likelihood.mass.sum() / unit
-    last_step, last_gain = zero, np.inf
+    last_step: FloatArray = zero
+    last_gain = np.inf
     for iteration in range(maxiter + 1):
         step = _newton_step(point)
-        gain, stride = point.score @ step / (2 * unit), np.abs(step) * scale
+        gain, stride = float(point.score @ step) / (2 * unit), np.abs(step) * scale
         if gain < tol and stride.max() ** 2 < max(tol, SHORTEST_STEP**2):
             return Summit(point, True, iteration, none)
         # Near a finite maximum the steps shrink quadratically. Towards infinity they do not.

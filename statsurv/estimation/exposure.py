@@ -5,8 +5,8 @@ keeps the cells in range; the partial likelihood does not depend on it.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from statsurv.estimation.risk_sets import RiskSets
 
 LARGEST_ETA = 100.0  # so that the square of a total is in range too
 MOST_CANCELLED = 1e6  # times what is left of a sum, which then keeps ten digits
+MOST_BY_KERNEL = 24  # columns; BLAS is faster for more
 
 
 class Derivatives(NamedTuple):
@@ -50,78 +51,128 @@ class Exposure(ABC):
         """Sum each row's cells × hazard × ∇η: (rows, params)."""
 
     @abstractmethod
-    def derivatives(self, hazard: FloatArray, spared: FloatArray | float) -> Derivatives:
-        """Take μ as the cells times `hazard`, less what each event is `spared` at its own jump."""
+    def derivatives(self, hazard: FloatArray, spared: FloatArray | None) -> Derivatives:
+        """Take μ as the cells times `hazard`. Each event's weighted μ is less by `spared`."""
 
 
-class StepwiseExposure(Exposure):
-    """Each row has one η, so every product takes a pass over the rows and one over the jumps."""
+class Sweep:
+    """A stepwise predictor, laid out in the order of the risk sets' changes."""
 
-    def __init__(self, sets: RiskSets, x: FloatArray, eta: FloatArray, weights: FloatArray) -> None:
-        self.sets, self.x, self.eta, self.weights = sets, x, eta, weights
-        self._levels: FloatArray | None = None
-        if self._sweep():
-            self.level, self.event_eta = 0.0, eta[sets.events]
-        else:
-            self.level = self._climb()
-            self.event_eta = eta[sets.events] - self.level[sets.event_jump]
-
-    def _sweep(self) -> bool:
-        """Find the totals by running sums, and say whether they are accurate."""
-        sets, m = self.sets, self.sets.n_jumps
-        if not max(self.eta.max(), -self.eta.min()) < LARGEST_ETA:
-            return False
-        self._risk = np.exp(self.eta)
-        self.total, self.moment, removed = np.zeros(m), np.zeros((m, self.x.shape[1])), np.zeros(m)
-        risk = self._risk * self.weights
-        kernels.sweep_rows(
-            sets.lo, sets.hi, sets.opens, risk, self.x, self.total, self.moment, removed
-        )
-        return bool((removed <= MOST_CANCELLED * self.total).all())
-
-    def _climb(self) -> FloatArray:
-        """Find the totals on a tree, which is slower but always accurate. Give their levels."""
-        sets, m = self.sets, self.sets.n_jumps
-        self._levels, tree = np.empty(2 * m), np.zeros((2 * m, 1 + self.x.shape[1]))
-        values = np.column_stack([self.weights, self.x * self.weights[:, None]])
-        kernels.tree_levels(sets.lo, sets.hi, self.eta, self._levels)
-        kernels.tree_rows(sets.lo, sets.hi, self.eta, self._levels, values, tree)
-        self.total, self.moment = tree[m:, 0].copy(), tree[m:, 1:].copy()
-        return self._levels[m:]
+    def __init__(self, sets: RiskSets, predictor: Stepwise, weights: FloatArray) -> None:
+        self.sets, self.predictor, self.row_weights = sets, predictor, weights
+        changes = sets.changes
+        self.x = np.empty((predictor.n_params, len(changes.row)))
+        kernels.take_transposed(predictor.x, changes.row, self.x)
+        self.offset = predictor.offset[changes.row] if predictor.offset.any() else 0.0
+        self.weights = weights[changes.row] * changes.sign
+        self.subtracts = bool((changes.sign < 0).any())
+        of_events = np.zeros(len(self.weights))
+        of_events[changes.of_event] = weights[sets.events]
+        self.event_sum = self.x @ of_events
 
     @cached_property
     def event_x(self) -> FloatArray:
-        return self.x.take(self.sets.events, axis=0)
+        return self.predictor.x.take(self.sets.events, axis=0)
 
-    def times(self, values: FloatArray) -> FloatArray:
-        sets, out = self.sets, np.zeros((len(self.eta), values.shape[1]))
-        if self._levels is None:
-            running = np.array(values, order="C")
-            kernels.sweep_jumps(sets.lo, sets.hi, sets.opens, self._risk, running, out)
-        else:
-            tree = np.zeros((2 * len(values), values.shape[1]))
-            tree[len(values) :] = values
-            kernels.tree_jumps(sets.lo, sets.hi, self.eta, self._levels, tree, out)
-        return out
+    def at(self, params: FloatArray) -> Exposure:
+        """Take running sums, unless they would overflow or cancel."""
+        eta = params @ self.x
+        eta += self.offset
+        if max(eta.max(), -eta.min()) < LARGEST_ETA:
+            swept = _SweptExposure(self, params, eta)
+            if not self.subtracts or (swept.removed() <= MOST_CANCELLED * swept.total).all():
+                return swept
+        return _TreeExposure(self, params)
+
+
+class _StepwiseExposure(Exposure):
+    """Each row has one η."""
+
+    sweep: Sweep
+
+    @property
+    def event_x(self) -> FloatArray:
+        return self.sweep.event_x
 
     def x_times(self, hazard: FloatArray) -> FloatArray:
-        return self.x * self.times(hazard[:, None])
-
-    def derivatives(self, hazard: FloatArray, spared: FloatArray | float) -> Derivatives:
-        events = self.sets.events
-        expected = self.times(hazard[:, None])[:, 0]
-        expected[events] -= spared
-        residual = -expected
-        residual[events] += 1
-        outer = (self.x.T * (expected * self.weights)) @ self.x
-        return Derivatives((residual * self.weights) @ self.x, outer, 0.0)
+        return self.sweep.predictor.x * self.times(hazard[:, None])
 
 
-class VaryingExposure(Exposure):
+class _SweptExposure(_StepwiseExposure):
+    """Every product takes one pass over the rows and one over the jumps."""
+
+    def __init__(self, sweep: Sweep, params: FloatArray, eta: FloatArray) -> None:
+        self.sweep, self.sets, self.params = sweep, sweep.sets, params
+        self.level, self.event_eta = 0.0, eta.take(self.sets.changes.of_event)
+        self.risk = np.exp(eta, out=eta)
+        self.risk *= sweep.weights
+        self.total, self.moment = self._sums(self.risk, sweep.x)
+
+    def _sums(self, risk: FloatArray, x: FloatArray) -> tuple[FloatArray, FloatArray]:
+        changes, m = self.sets.changes, self.sets.n_jumps
+        total, moment = np.empty(m), np.empty((len(x), m))
+        kernels.sweep_changes(changes.jump, changes.restart, risk, x, total, moment)
+        return total, moment.T
+
+    def removed(self) -> FloatArray:
+        """Give what was subtracted on the way to each total."""
+        return -self._sums(np.minimum(self.risk, 0.0), self.sweep.x[:0])[0]
+
+    @cached_property
+    def _row_risk(self) -> FloatArray:
+        # A row that is never at risk may have any η.
+        return np.exp(np.minimum(self.sweep.predictor.eta(self.params), LARGEST_ETA))
+
+    def times(self, values: FloatArray) -> FloatArray:
+        sets, running = self.sets, np.array(values, order="C")
+        out = np.empty((len(sets.lo), values.shape[1]))
+        kernels.sweep_jumps(sets.lo, sets.hi, sets.opens, self._row_risk, running, out)
+        return out
+
+    def derivatives(self, hazard: FloatArray, spared: FloatArray | None) -> Derivatives:
+        sweep, changes, cumulative = self.sweep, self.sets.changes, np.empty(len(hazard))
+        kernels.accumulate(self.sets.opens, np.ascontiguousarray(hazard), cumulative)
+        expected = cumulative.take(changes.jump)
+        expected *= self.risk
+        if spared is not None:
+            expected[changes.of_event] -= spared
+        score = sweep.event_sum - sweep.x @ expected
+        return Derivatives(score, weighted_outer(sweep.x.T, expected), 0.0)
+
+
+class _TreeExposure(_StepwiseExposure):
+    """Slower by the logarithm of the number of jumps, but accurate for any η."""
+
+    def __init__(self, sweep: Sweep, params: FloatArray) -> None:
+        self.sweep, self.eta = sweep, sweep.predictor.eta(params)
+        sets, weights, m = sweep.sets, sweep.row_weights, sweep.sets.n_jumps
+        self.levels, tree = np.empty(2 * m), np.zeros((2 * m, 1 + len(params)))
+        values = np.column_stack([weights, sweep.predictor.x * weights[:, None]])
+        kernels.tree_levels(sets.lo, sets.hi, self.eta, self.levels)
+        kernels.tree_rows(sets.lo, sets.hi, self.eta, self.levels, values, tree)
+        self.level, self.total, self.moment = self.levels[m:], tree[m:, 0], tree[m:, 1:]
+        self.event_eta = self.eta[sets.events] - self.levels[m + sets.event_jump]
+
+    def times(self, values: FloatArray) -> FloatArray:
+        sets, (m, k) = self.sweep.sets, values.shape
+        tree, out = np.zeros((2 * m, k)), np.zeros((len(self.eta), k))
+        tree[m:] = values
+        kernels.tree_jumps(sets.lo, sets.hi, self.eta, self.levels, tree, out)
+        return out
+
+    def derivatives(self, hazard: FloatArray, spared: FloatArray | None) -> Derivatives:
+        sweep, x = self.sweep, self.sweep.predictor.x
+        expected = self.times(hazard[:, None])[:, 0] * sweep.row_weights
+        if spared is not None:
+            expected[sweep.sets.events] -= spared
+        return Derivatives(sweep.event_sum - expected @ x, weighted_outer(x, expected), 0.0)
+
+
+class _VaryingExposure(Exposure):
     """η changes at every jump, so every product evaluates it again, a block at a time."""
 
     def __init__(
-        self, sets: RiskSets, predictor: Varying, params: FloatArray, weights: FloatArray
+        self, sets: RiskSets, predictor: Varying, weights: FloatArray, params: FloatArray
     ) -> None:
         self.sets, self.predictor, self.params, self.weights = sets, predictor, params, weights
         m, p = sets.n_jumps, len(params)
@@ -177,16 +228,16 @@ class VaryingExposure(Exposure):
             out[rows] = block.by_row(_exp_above(block, self._level[jumps]) * hazard[jumps])
         return out
 
-    def derivatives(self, hazard: FloatArray, spared: FloatArray | float) -> Derivatives:
+    def derivatives(self, hazard: FloatArray, spared: FloatArray | None) -> Derivatives:
         p, by_row = len(self.params), np.zeros(len(self.weights))
-        by_row[self.sets.events] = spared
+        by_row[self.sets.events] = 0.0 if spared is None else spared
         score, outer, curvature = np.zeros(p), np.zeros((p, p)), np.zeros((p, p))
         for rows, jumps, block in self._blocks():
             own, cells = self._event_cells(rows, jumps), _exp_above(block, self._level[jumps])
             events = rows[own[0]]
             cells *= hazard[jumps]
-            cells[own] -= by_row[events]
             cells *= self.weights[rows, None]
+            cells[own] -= by_row[events]
             outer += block.outer(cells)
             cells[own] -= self.weights[events]
             score -= block.by_row(cells).sum(axis=0)
@@ -199,11 +250,20 @@ def _exp_above(block: Block, level: FloatArray) -> FloatArray:
     return np.exp(block.eta, out=block.eta)
 
 
-def expose(
-    sets: RiskSets, predictor: Predictor, params: FloatArray, weights: FloatArray
-) -> Exposure:
-    """Make the matrix for any predictor. `weights` has one value for each row."""
+def exposures(
+    sets: RiskSets, predictor: Predictor, weights: FloatArray
+) -> Callable[[FloatArray], Exposure]:
+    """Give the matrix as a function of the coefficients. `weights` has a value for each row."""
     if isinstance(predictor, Stepwise):
-        return StepwiseExposure(sets, predictor.x, predictor.eta(params), weights)
+        return Sweep(sets, predictor, weights).at
     assert isinstance(predictor, Varying)
-    return VaryingExposure(sets, predictor, params, weights)
+    return partial(_VaryingExposure, sets, predictor, weights)
+
+
+def weighted_outer(x: FloatArray, weights: FloatArray) -> FloatArray:
+    """Sum weights × x x' over the rows of x, which is fastest in Fortran order."""
+    if x.shape[1] > MOST_BY_KERNEL:
+        return (x.T * weights) @ x
+    outer = np.zeros((x.shape[1], x.shape[1]))
+    kernels.add_outer(np.ascontiguousarray(x.T), weights, outer)
+    return outer

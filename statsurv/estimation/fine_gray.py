@@ -5,13 +5,15 @@ the Kaplan-Meier curve of censoring in its group. That is a row's part times a j
 subjects add up by running sums like the others, but forwards in time.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from statsurv._typing import BoolArray, FloatArray, IntArray
 from statsurv.estimation.estimate import Settings
-from statsurv.estimation.exposure import Derivatives, Exposure, expose
+from statsurv.estimation.exposure import Derivatives, Exposure, exposures
 from statsurv.estimation.follow_up import FollowUp
 from statsurv.estimation.hazard import Problem
 from statsurv.estimation.partial import PartialEstimate
@@ -115,7 +117,7 @@ class _Lingering:
         return self.part.x_times((hazard * self.of_jump)[::-1]) * self.censoring.of_row[:, None]
 
     def derivatives(self, hazard: FloatArray) -> Derivatives:
-        return self.part.derivatives((hazard * self.of_jump)[::-1], 0.0)
+        return self.part.derivatives((hazard * self.of_jump)[::-1], None)
 
 
 def _level(censoring: _Censoring, reversed_part: Exposure) -> FloatArray:
@@ -151,23 +153,32 @@ class _Subdistribution(Exposure):
         observed = self.main.x_times(hazard * self.of_jump)
         return sum((one.x_times(hazard) for one in self.lingering), observed)
 
-    def derivatives(self, hazard: FloatArray, spared: FloatArray | float) -> Derivatives:
+    def derivatives(self, hazard: FloatArray, spared: FloatArray | None) -> Derivatives:
         parts = [one.derivatives(hazard) for one in self.lingering]
         observed = self.main.derivatives(hazard * self.of_jump, spared)
-        return Derivatives(*map(sum, zip(observed, *parts, strict=True)))
+        return Derivatives._make(sum(terms) for terms in zip(observed, *parts, strict=True))
 
 
 class _Likelihood(PartialLikelihood):
     def __init__(self, problem: Problem, sets: RiskSets, groups: list[_Group]) -> None:
         super().__init__(problem, sets)
-        self.curves = [_Censoring(group, self.weights) for group in groups]
+        self.parts = [
+            (curve, exposures(curve.group.after, self.predictor, self.weights * curve.of_row))
+            for curve in (_Censoring(group, self.weights) for group in groups)
+        ]
 
     def expose(self, params: FloatArray) -> Exposure:
-        parts = [
-            (one, expose(one.group.after, self.predictor, params, self.weights * one.of_row))
-            for one in self.curves
-        ]
+        parts = [(curve, part(params)) for curve, part in self.parts]
         return _Subdistribution(self.sets, super().expose(params), parts)
+
+
+class CensoringWeights(NamedTuple):
+    """After its competing event, subject i counts at jump j with ``of_row[i] * of_jump[j]``."""
+
+    of_row: FloatArray  # 0 outside the group, and for whoever has no competing event
+    of_jump: FloatArray
+    members: IntArray
+    effect: Callable[[FloatArray, FloatArray], FloatArray]  # see `_Censoring.effect`
 
 
 class FineGrayEstimate(PartialEstimate):
@@ -198,6 +209,17 @@ class FineGrayEstimate(PartialEstimate):
         exposure = self._point.exposure
         assert isinstance(exposure, _Subdistribution)
         return exposure.lingering
+
+    def censoring_weights(self) -> list[CensoringWeights]:
+        """Give each group's weights, for the checks of the model."""
+        found = []
+        for one in self._lingering:
+            curve, group = one.censoring, one.censoring.group
+            known = self.sets.ticks <= self.problem.follow_up.stop[group.members].max()
+            of_row = curve.of_row * (group.after.lo < group.after.hi)
+            of_jump = np.exp(curve.log_of_jump) * known
+            found.append(CensoringWeights(of_row, of_jump, group.members, curve.effect))
+        return found
 
     def _score_influence(self) -> FloatArray:
         scores, point = self.score_rows(), self._point

@@ -14,7 +14,7 @@ from scipy import sparse, special
 
 from statsurv._core import risk_sets as kernels
 from statsurv._typing import FloatArray, IntArray
-from statsurv.estimation.exposure import Derivatives, Exposure, expose
+from statsurv.estimation.exposure import Derivatives, Exposure, exposures, weighted_outer
 from statsurv.estimation.hazard import Problem
 from statsurv.estimation.risk_sets import RiskSets
 
@@ -28,9 +28,10 @@ class PartialLikelihood:
         self.event_weights = self.weights[sets.events]
         self.mass = sets.by_jump(self.event_weights)  # the weight of the events at each jump
         self.ties = _Ties.of(problem, sets) if problem.efron else None
+        self._exposures = exposures(sets, self.predictor, self.weights)
 
     def expose(self, params: FloatArray) -> Exposure:
-        return expose(self.sets, self.predictor, params, self.weights)
+        return self._exposures(params)
 
     def at(self, params: FloatArray) -> "Evaluation":
         kind = Evaluation if self.ties is None else _EfronEvaluation
@@ -44,7 +45,8 @@ class Evaluation:
         self.likelihood, self.params, self.sets = likelihood, params, likelihood.sets
         self.exposure = likelihood.expose(params)
         # Only a risk set whose weights are all 0 has no total, and its events have no mass.
-        self.total = np.where(self.exposure.total > 0, self.exposure.total, 1.0)
+        total = self.exposure.total
+        self.total = total if total.min() > 0 else np.where(total > 0, total, 1.0)
         self.breslow = likelihood.mass / self.total
 
     @cached_property
@@ -87,16 +89,17 @@ class Evaluation:
         return self.exposure.moment * self.variance[:, None]
 
     @property
-    def _spared(self) -> FloatArray | float:
+    def _spared(self) -> FloatArray | None:
         """The part of its own jump for which each event is not at risk, in expected events."""
-        return 0.0
+        return None
 
     def _mean_outer(self) -> FloatArray:
-        return (self.exposure.moment.T * (self.breslow / self.total)) @ self.exposure.moment
+        return weighted_outer(self.exposure.moment, self.breslow / self.total)
 
     @cached_property
     def derivatives(self) -> Derivatives:
-        return self.exposure.derivatives(self.hazard, self._spared)
+        spared, weights = self._spared, self.likelihood.event_weights
+        return self.exposure.derivatives(self.hazard, None if spared is None else spared * weights)
 
     @property
     def score(self) -> FloatArray:
@@ -114,7 +117,8 @@ class Evaluation:
 
     def expected(self) -> FloatArray:
         expected = self.exposure.times(self.hazard[:, None])[:, 0]
-        expected[self.sets.events] -= self._spared
+        if (spared := self._spared) is not None:
+            expected[self.sets.events] -= spared
         return expected
 
     def schoenfeld(self) -> FloatArray:

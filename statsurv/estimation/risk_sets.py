@@ -2,16 +2,27 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
+from statsurv._core import risk_sets as kernels
 from statsurv._typing import BoolArray, FloatArray, IntArray
 from statsurv.estimation.follow_up import FollowUp
 from statsurv.estimation.predictor import BLOCK_CELLS
 
 MOST_BLOCK_ROWS = 1024
 ENTRY_BAND = 128  # rows that enter within this many jumps of each other may share a block
+
+
+class Changes(NamedTuple):
+    """The rows as they join and leave the risk set, going back in time."""
+
+    row: IntArray
+    jump: IntArray
+    sign: IntArray  # +1 to join, -1 to leave, and 0 for a jump at which nothing changes
+    restart: BoolArray  # the first change of its stratum
+    of_event: IntArray  # where each event's row joins
 
 
 @dataclass(frozen=True)
@@ -59,7 +70,19 @@ class RiskSets:
 
     def by_jump(self, values: FloatArray) -> FloatArray:
         """Add up a value of each event over the events that are tied."""
-        return np.bincount(self.event_jump, values, self.n_jumps)
+        return np.asarray(np.bincount(self.event_jump, values, self.n_jumps), dtype=float)
+
+    @cached_property
+    def changes(self) -> Changes:
+        room, ends = 2 * len(self.lo) + self.n_jumps, np.zeros(self.n_jumps, dtype=np.intp)
+        row, jump, sign = (np.empty(room, dtype=kind) for kind in (np.intp, np.intp, np.int8))
+        size = kernels.lay_out(self.lo, self.hi, self.opens, ends, row, jump, sign)
+        row, jump, sign, restart = row[:size], jump[:size], sign[:size], np.zeros(size + 1, bool)
+        restart[0] = restart[ends[self.opens]] = True
+        joining = np.flatnonzero(sign > 0)
+        place = np.empty(len(self.lo), dtype=np.intp)
+        place[row[joining]] = joining
+        return Changes(row, jump, sign, restart[:size], place[self.events])
 
     @cached_property
     def tiles(self) -> list[tuple[IntArray, slice]]:

@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from statsurv._core import risk_sets as kernels
+from statsurv.estimation.risk_sets import RiskSets
 
 
 def spans(m, n=60):
@@ -16,18 +17,36 @@ def spans(m, n=60):
     return lo, hi, opens, at_risk, rng
 
 
-@pytest.mark.parametrize("m", [1, 2, 7, 16])
+@pytest.mark.parametrize("m", [1, 2, 7, 200])
 @pytest.mark.parametrize("k", [0, 1, 3])
 def test_sweeps(m, k):
     lo, hi, opens, at_risk, rng = spans(m)
     risk, x, values = rng.random(len(lo)), rng.random((len(lo), k)), rng.random((m, k))
     cells = at_risk * risk[:, None]
-    total, moment, removed, out = np.zeros(m), np.zeros((m, k)), np.zeros(m), np.empty_like(x)
-    kernels.sweep_rows(lo, hi, opens, risk, x, total, moment, removed)
+    sets = RiskSets(np.array([0, m // 2, m]), np.arange(m), lo, hi, lo[:0])
+    row, jump, sign, restart, _ = sets.changes
+    total, moment, out = np.empty(m), np.empty((k, m)), np.empty_like(x)
+    ordered = np.empty((k, len(row)))
+    kernels.take_transposed(x, row, ordered)
+    kernels.sweep_changes(jump, restart, sign * risk[row], ordered, total, moment)
     kernels.sweep_jumps(lo, hi, opens, risk, values.copy(), out)
     assert_allclose(total, cells.sum(axis=0), atol=1e-13)
-    assert_allclose(moment, cells.T @ x, atol=1e-13)
+    assert_allclose(moment, x.T @ cells, atol=1e-13)
     assert_allclose(out, cells @ values, atol=1e-13)
+
+
+def test_running_sums_restart_in_each_stratum():
+    out = np.empty(4)
+    kernels.accumulate(np.array([True, False, True, False]), np.array([1.0, 2, 3, 4]), out)
+    assert out.tolist() == [1, 3, 3, 7]
+
+
+@pytest.mark.parametrize("n", [0, 5, 256, 603])
+def test_outer_products(n):
+    rng, out = np.random.default_rng(n), np.zeros((3, 3))
+    x, weights = rng.random((3, n)), rng.random(n)
+    kernels.add_outer(x, weights, out)
+    assert_allclose(out, (x * weights) @ x.T)
 
 
 @pytest.mark.parametrize("m", [1, 2, 7, 16])
