@@ -1,28 +1,34 @@
 """Single columns: finding them, aligning them, and reading them as numbers."""
 
-from collections.abc import Hashable, Mapping
+import re
+import unicodedata
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from statsurv._checks import listing, suggestion
+from statsurv._checks import listing, suggestion, warn
 from statsurv._typing import BoolArray, FloatArray
 
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
+# A number or a date as people type it: "12,5", ">60", "$1,200", "2020-01-31".
+_LIKE_A_NUMBER = re.compile(r"[\s<>≤≥='(]*[-+−]?[$€£]?\d[\d\s.,'/:T-]*([eE][-+]?\d+)?[\s%€)]*")
+_MEANT_AS_MISSING = {"", ".", "?", "nan", "n/a", "#n/a", "null", "<na>"}
+MANY_NUMBERS = 8  # fewer distinct ones may be codes
 
 
 def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
     """Return a pandas frame that later changes to `data`'s rows or columns do not reach."""
     if isinstance(data, pd.DataFrame):
         return data.copy(deep=False)
-    if type(data).__module__.startswith("polars"):
+    if type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
         return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
     if isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
         return pd.DataFrame(data)
-    if hasattr(data, "to_pandas"):
-        return data.to_pandas()
+    if hasattr(data, "to_pandas") and isinstance(frame := data.to_pandas(), pd.DataFrame):
+        return frame
     raise TypeError(f"{name} must be a DataFrame, not {type(data).__name__}.")
 
 
@@ -55,12 +61,29 @@ def column(frame: pd.DataFrame, label: Hashable, purpose: str) -> pd.Series:
     if label not in frame.columns:
         raise ValueError(
             f"{purpose} needs the column {label!r}, which the data do not have."
-            + suggestion(label, frame.columns)
+            + _hint(label, frame)
         )
     found = frame[label]
     if isinstance(found, pd.DataFrame):
         raise ValueError(f"The data have {found.shape[1]} columns named {label!r}. Keep one.")
     return found
+
+
+def _hint(label: Hashable, frame: pd.DataFrame) -> str:
+    names = [str(name) for name in frame.columns]
+    if label in frame.index.names:
+        return " It is in the index: call reset_index() first."
+    if len(names) == 1 and any(mark in names[0] for mark in ",;\t|"):
+        return f" Their one column is {names[0][:60]!r}: read the file with the right sep=."
+    alike = [name for name in names if _tidied(name) == _tidied(str(label))]
+    if alike:
+        return f" Did you mean {alike[0]!r}?"
+    return suggestion(label, names) or f" They have {listing(names, 8) or 'no columns'}."
+
+
+def _tidied(label: str) -> str:
+    """Remove the differences that a reader would not notice, or not mean."""
+    return " ".join(unicodedata.normalize("NFKC", label).replace("\ufeff", "").split()).casefold()
 
 
 def resolve(value: Any, frame: pd.DataFrame, option: str, *, labelled: bool = True) -> pd.Series:
@@ -104,13 +127,20 @@ def plain(series: pd.Series) -> pd.Series:
     if dtype in (np.float64, np.int64, np.bool_):
         return series
     if isinstance(dtype, pd.CategoricalDtype):
-        return series.cat.remove_unused_categories()
+        used = np.bincount(
+            series.cat.codes.astype(np.intp) + 1, minlength=len(dtype.categories) + 1
+        )
+        return series if used[1:].all() else series.cat.remove_unused_categories()
+    if dtype.kind == "c":
+        raise TypeError(f"Column {series.name!r} holds complex numbers. Take their real part.")
     kind = types.infer_dtype(series, skipna=True) if dtype.kind in "OSU" else dtype.kind
+    if kind == "string":
+        return series.astype(object)
     complete = not series.isna().any()
     if kind in ("m", "timedelta", "timedelta64"):
-        return pd.to_timedelta(series.astype(object) if kind != "m" else series).astype(
-            "timedelta64[us]" if getattr(series.array, "unit", "ns") != "ns" else "timedelta64[ns]"
-        ) / pd.Timedelta(days=1)
+        spans = series if isinstance(dtype, np.dtype) else series.astype(object)
+        days = pd.to_timedelta(spans).to_numpy() / np.timedelta64(1, "D")
+        return pd.Series(days, index=series.index, name=series.name)
     if complete and kind in ("b", "boolean"):
         return series.astype(bool)
     if complete and kind in ("i", "u", "integer"):
@@ -126,13 +156,23 @@ def is_dates(series: pd.Series) -> bool:
     return types.infer_dtype(series, skipna=True).startswith(("date", "period"))
 
 
-def numbers(series: pd.Series, role: str) -> FloatArray:
+def is_missing(series: pd.Series) -> BoolArray:
+    """Find the missing values."""
+    if series.dtype in (np.float64, np.int64, np.bool_):
+        return np.isnan(series.to_numpy())
+    missing = series.isna().to_numpy()
+    if series.dtype.kind == "f":  # Arrow and nullable columns can hold NaN as well as null
+        return missing | np.isnan(series.to_numpy(dtype=float, na_value=np.nan))
+    return missing
+
+
+def numbers(series: pd.Series, role: str, *, copy: bool = True) -> FloatArray:
     """Read a column as floats, with NaN where it is missing."""
     if isinstance(series.dtype, pd.CategoricalDtype):
         series = series.astype(object)
     series = plain(series)
     if series.dtype.kind in "fib":
-        return series.to_numpy(dtype=float, copy=True)
+        return series.to_numpy(dtype=float, copy=copy)
     if is_dates(series):
         raise TypeError(
             f"{role} must be numbers, but column {series.name!r} holds dates. Subtract the date "
@@ -173,20 +213,50 @@ def finite(values: FloatArray, series: pd.Series, role: str, advice: str) -> Flo
 
 def check_covariate(series: pd.Series, *, declared_categorical: bool) -> None:
     """Refuse a plain column that patsy would silently expand into dummies."""
-    if series.dtype.kind in "fib" or isinstance(series.dtype, pd.CategoricalDtype):
+    if series.dtype.kind in "fib":
         return
-    if declared_categorical:
-        return
+    levels = series.unique()
+    if not (declared_categorical or isinstance(series.dtype, pd.CategoricalDtype)):
+        _refuse_false_categories(series, levels)
+    check_labels(levels, series.name)
+
+
+def _refuse_false_categories(series: pd.Series, levels: Any) -> None:
     if is_dates(series):
         raise TypeError(
             f"The covariate {series.name!r} holds dates. Convert them to numbers, such as years "
             "since the study began, or wrap the name in C() to make each date a level."
         )
-    levels = pd.Series(series.unique()).astype(str)
-    numeric = levels.str.fullmatch(r"\s*[<>≤≥=]*\s*[-+−]?[$€£]?\d[\d., ']*([eE][-+]?\d+)?\s*%?\s*")
-    mixed = types.infer_dtype(series).startswith("mixed")
-    if (numeric.sum() >= 8 and numeric.mean() > 0.5) or (mixed and numeric.any()):
+    numeric = sum(bool(_LIKE_A_NUMBER.fullmatch(str(level))) for level in levels)
+    mixed = types.infer_dtype(levels).startswith("mixed")
+    if (numeric >= MANY_NUMBERS and numeric > len(levels) / 2) or (mixed and numeric):
         try:
             numbers(series, "A numeric covariate")
         except TypeError as error:
             raise TypeError(f"{error} If these are categories, wrap the name in C().") from None
+    if len(levels) > max(20, len(series) / 2):
+        raise ValueError(
+            f"The covariate {series.name!r} holds {len(levels):,} different labels in "
+            f"{len(series):,} rows, such as {listing(levels[:2])}, like an identifier or a date. "
+            "Remove it, or convert it to numbers. If these are categories, wrap the name in C()."
+        )
+
+
+def check_labels(labels: Iterable[Any], name: Hashable) -> None:
+    """Warn of text labels that were probably meant as one level, or as missing."""
+    first: dict[str, str] = {}
+    for label in labels:
+        if not isinstance(label, str):
+            continue
+        key = _tidied(label)
+        if key in _MEANT_AS_MISSING:
+            warn(
+                f"Column {name!r} holds the label {label!r}, which is used as a level. If it "
+                "means missing, replace it with NaN."
+            )
+        elif first.setdefault(key, label) != label:
+            warn(
+                f"Column {name!r} holds both {first[key]!r} and {label!r}, which are used as "
+                "different levels. If they are one, tidy them with .str.strip().str.lower()."
+            )
+            return

@@ -11,13 +11,10 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from statsurv._checks import listing
-from statsurv._typing import BoolArray, FloatArray
-from statsurv.data import columns
+from statsurv._checks import listing, warn
+from statsurv._typing import FloatArray
+from statsurv.data import columns, factors
 from statsurv.data.expressions import find_uses
-
-# Missing values are handled before patsy runs, and non-finite results are checked after it.
-_KEEP_ALL = patsy.NAAction(NA_types=[])
 
 
 class Design:
@@ -33,6 +30,8 @@ class Design:
         The data columns that it reads.
     """
 
+    _unsteady: tuple[str, ...] = ()  # factors whose value on a row depends on the other rows
+
     def __init__(
         self,
         variables: Mapping[Any, str],
@@ -47,12 +46,18 @@ class Design:
     def variables(self) -> list[Any]:
         return list(self._kinds)
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether the columns are the variables themselves."""
+        return self._info is None
+
     @classmethod
-    def of_columns(cls, frame: pd.DataFrame, names: list[str]) -> tuple["Design", FloatArray]:
-        """Use each column as it is."""
+    def of_columns(cls, frame: pd.DataFrame, labels: list[Any]) -> tuple["Design", FloatArray]:
+        """Use these columns as they are."""
+        names = [str(label) for label in labels]
         terms = {name: [j] for j, name in enumerate(names)}
-        design = cls(dict.fromkeys(frame.columns, "f"), terms, names)
-        return design, design._stack(frame)
+        design = cls(dict.fromkeys(labels, "f"), terms, names)
+        return design, design._stack(frame, len(frame))
 
     @classmethod
     def of_terms(
@@ -64,19 +69,13 @@ class Design:
         data = {name: columns.plain(frame[name]) for name in uses.names if name in frame.columns}
         codes = [term.name() for term in terms]
         if all(code in data and data[code].dtype.kind in "fi" for code in codes):
-            return cls.of_columns(frame[codes], codes)  # the same as patsy gives, much sooner
+            return cls.of_columns(frame, codes)  # the same as patsy gives, much sooner
         for name, values in data.items():
             columns.check_covariate(values, declared_categorical=name not in uses.bare)
-        # With the intercept in, a factor keeps its reference level, as the baseline needs.
-        description = patsy.ModelDesc([], [patsy.INTERCEPT, *terms])
         try:
-            with np.errstate(all="ignore"):
-                matrix = patsy.dmatrix(
-                    description, data or frame.iloc[:, :0], eval_env=env, NA_action=_KEEP_ALL
-                )
+            info = factors.learn(terms, data, env)
         except patsy.PatsyError as error:
             raise ValueError(f"Cannot build the formula's columns. {error}") from error
-        info = matrix.design_info
         slices = {name: at for name, at in info.term_name_slices.items() if name != "Intercept"}
         for name, at in slices.items():
             if at.start == at.stop:
@@ -89,7 +88,8 @@ class Design:
             info.column_names[1:],
             info,
         )
-        return design, np.asarray(matrix)[:, 1:]
+        design._unsteady = tuple(factors.depends_on_other_rows(info, data, len(frame)))
+        return design, factors.build(info, data, len(frame))
 
     def term_variables(self, term: str) -> list[Any]:
         """List the data columns that a term reads."""
@@ -101,15 +101,15 @@ class Design:
         """List the data columns that each factor of a term reads."""
         if self._info is None:
             return [self.term_variables(term)]
-        factors = self._info.terms[self._info.term_names.index(term)].factors
-        return [[v for v in find_uses([one.code]).names if v in self._kinds] for one in factors]
+        parts = self._info.terms[self._info.term_names.index(term)].factors
+        return [[v for v in find_uses([one.code]).names if v in self._kinds] for one in parts]
 
     def is_categorical(self, term: str) -> bool:
         """Whether every factor of a term is categorical."""
         if self._info is None:
             return False
-        factors = self._info.terms[self._info.term_names.index(term)].factors
-        return all(self._info.factor_infos[one].type == "categorical" for one in factors)
+        parts = self._info.terms[self._info.term_names.index(term)].factors
+        return all(self._info.factor_infos[one].type == "categorical" for one in parts)
 
     def build(self, new: pd.DataFrame) -> FloatArray:
         """Build the matrix for new rows. A row with a missing value is NaN throughout."""
@@ -118,40 +118,49 @@ class Design:
         complete = np.ones(len(new), dtype=bool)
         for name in data.keys() - self._guarded():
             complete &= data[name].notna().to_numpy()
+        if self._unsteady:
+            warn(
+                f"The value of {listing(self._unsteady)} on a row depends on the other rows, so "
+                "new rows are not coded as in the fit. Compute that column before fitting, or "
+                "use center() or standardize(), which remember the fitted data."
+            )
+        if complete.all():
+            matrix = self._build_complete(data, len(new))
+            check_finite(matrix, self.names, new.index)
+            return matrix
         matrix = np.full((len(new), len(self.names)), np.nan)
-        if self._info is None:
-            matrix[complete] = self._stack(new)[complete]
-        elif complete.any():
-            matrix[complete] = self._through_patsy(data, complete)
-        check_finite(matrix[complete], self.names, new.index[complete])
+        if complete.any():
+            given = {name: values[complete] for name, values in data.items()}
+            matrix[complete] = self._build_complete(given, int(complete.sum()))
+            check_finite(matrix[complete], self.names, new.index[complete])
         return matrix
 
     def _guarded(self) -> set[str]:
-        factors = self._info.factor_infos if self._info else ()
-        return find_uses(factor.code for factor in factors).guarded
+        return (
+            find_uses(one.code for one in self._info.factor_infos).guarded if self._info else set()
+        )
 
-    def _stack(self, frame: pd.DataFrame) -> FloatArray:
-        matrix = np.empty((len(frame), len(self._kinds)), order="F")
+    def _stack(self, data: Any, n_rows: int) -> FloatArray:
+        matrix = np.empty((n_rows, len(self._kinds)), order="F")
         for j, name in enumerate(self._kinds):
-            matrix[:, j] = columns.numbers(frame[name], "This covariate")
+            matrix[:, j] = columns.numbers(data[name], "This covariate", copy=False)
         return matrix
 
-    def _through_patsy(self, data: dict[Any, pd.Series], rows: BoolArray) -> FloatArray:
-        assert self._info is not None
-        given = {name: self._as_fitted(name, values[rows]) for name, values in data.items()}
+    def _build_complete(self, data: dict[Any, pd.Series], n_rows: int) -> FloatArray:
+        if self._info is None:
+            return self._stack(data, n_rows)
+        given = {name: self._as_fitted(name, values) for name, values in data.items()}
         try:
-            with np.errstate(all="ignore"):
-                (matrix,) = patsy.build_design_matrices([self._info], given, NA_action=_KEEP_ALL)
+            return factors.build(self._info, given, n_rows)
         except (patsy.PatsyError, NotImplementedError) as error:
             raise ValueError(_reword(error)) from error
-        return np.asarray(matrix)[:, 1:]
 
     def _as_fitted(self, name: Any, values: pd.Series) -> pd.Series:
-        if isinstance(values.dtype, pd.CategoricalDtype):
-            values = values.astype(object)  # patsy would insist on the same categories
         values = columns.plain(values)
         if self._kinds[name] in "fi" and values.dtype.kind not in "fi":
             return pd.Series(columns.numbers(values, "This covariate"), index=values.index)
+        if self._kinds[name] == "b" and values.dtype.kind != "b" and values.isin([0, 1]).all():
+            return values.astype(bool)
         return values
 
     def __getstate__(self) -> dict[str, Any]:
@@ -181,10 +190,6 @@ def _reword(error: Exception) -> str:
     origin = getattr(error, "origin", None)
     term = f" in {origin.relevant_code()!r}" if origin else ""
     message = getattr(error, "message", str(error))
-    if "expected levels" in message:
-        seen = message.partition("observation with value ")[2].replace("does not match any of", "|")
-        value, _, levels = seen.partition(" | the expected levels ")
-        return f"The level {value}{term} was not seen in the fit {levels}."
     if "outermost knots" in message:
         return (
             f"A new value{term} lies outside the range on which the spline was fitted. Predict "
@@ -198,13 +203,14 @@ def _reword(error: Exception) -> str:
 
 
 def _describe(info: patsy.DesignInfo, variables: Mapping[Any, str]) -> dict[str, Any]:
-    factors = {}
+    saved = {}
     for factor, about in info.factor_infos.items():
         state = dict(about.state)
         namespace, transforms = state.pop("eval_env").namespace, state.pop("transforms")
-        used = find_uses([state["eval_code"]]).names
-        outside = {n: namespace[n] for n in used if n not in variables and n in namespace}
-        factors[factor.code] = {
+        uses = find_uses([state["eval_code"]])
+        used = sorted(uses.called | (uses.names.keys() - variables))
+        outside = {n: namespace[n] for n in used if n in namespace}
+        saved[factor.code] = {
             "shape": (about.type, about.num_columns, about.categories),
             "state": state,
             "transforms": {name: (type(one), vars(one)) for name, one in transforms.items()},
@@ -230,7 +236,7 @@ def _describe(info: patsy.DesignInfo, variables: Mapping[Any, str]) -> dict[str,
         )
         for term, subterms in info.term_codings.items()
     ]
-    return {"columns": info.column_names, "factors": factors, "terms": terms}
+    return {"columns": info.column_names, "factors": saved, "terms": terms}
 
 
 def _picklable(values: dict[str, Any]) -> dict[str, Any]:

@@ -32,7 +32,7 @@ def join(
     late = [np.where(one > 0, one, -np.inf) for one in (starts, entry) if one is not None]
     clock, (left, right, *ticks) = _ticks(times, late)
     n, never = len(left), len(clock) - 1
-    entered = ticks.pop() if entry is not None else np.full(n, ORIGIN)
+    entered = ticks.pop() if entry is not None else np.zeros(n, dtype=np.intp)  # ORIGIN
     begin = ticks.pop() if starts is not None else entered
     if times.start is not None:
         entered = begin
@@ -45,20 +45,24 @@ def join(
             "Correct or remove those rows: one that enters at t is not at risk at t.",
         )
     if subject is None:
-        rows, left = np.arange(n + 1), np.maximum(left, entered)
+        rows = np.arange(n + 1)
+        np.maximum(left, entered, out=left)
         follow_up = FollowUp(
             clock, entered, left, right, stratum, rows, rows[:-1], entered, end, left == right
         )
         return follow_up, None
 
-    order = np.argsort(subject * len(clock) + begin, kind="stable")
-    subject, begin, entered, left, right, end = (
-        one[order] for one in (subject, begin, entered, left, right, end)
-    )
-    index, is_first = index[order], np.diff(subject, prepend=-1) != 0
+    key, order = subject * len(clock) + begin, None
+    if (key[1:] < key[:-1]).any():
+        order = np.argsort(key, kind="stable")
+        subject, begin, entered, left, right, end, stratum = (
+            one[order] for one in (subject, begin, entered, left, right, end, stratum)
+        )
+        index = index[order]
+    is_first = np.diff(subject, prepend=-1) != 0
     first_row = np.append(np.flatnonzero(is_first), n)
     first, last = first_row[:-1], first_row[1:] - 1
-    stratum = per_group(stratum[order], subject, first, index, "The stratum")
+    stratum = per_group(stratum, subject, first, index, "The stratum")
     if times.start is not None:
         event = left == right
         _check_counting_rows(begin, end, event, is_first, index, recurrent, gaps)
@@ -91,10 +95,13 @@ def join(
 
 
 def _ticks(times: Times, others: list[FloatArray]) -> tuple[FloatArray, list[IntArray]]:
+    """Give the clock, and the ticks of left, right and the others."""
     exact = times.left == times.right  # sorted once, not twice
-    clock, ticks = to_ticks(times.left, np.where(exact, np.inf, times.right), *others)
-    ticks[1] = np.where(exact, ticks[0], ticks[1])
-    return clock, ticks
+    inside = np.flatnonzero(np.isfinite(times.right) & ~exact)
+    clock, (left, ends, *rest) = to_ticks(times.left, times.right[inside], *others)
+    right = np.where(exact, left, len(clock) - 1)
+    right[inside] = ends
+    return clock, [left, right, *rest]
 
 
 def _check_counting_rows(

@@ -18,6 +18,12 @@ class Levels:
     names: list[Any]
     labels: list[Any]
 
+    def by_column(self) -> list[list[Any]]:
+        """List the distinct values of each column."""
+        if len(self.names) == 1:
+            return [self.labels]
+        return [list(dict.fromkeys(one)) for one in zip(*self.labels, strict=True)]
+
     def find(self, values: list[pd.Series], what: str) -> IntArray:
         """Code new values. A missing one gives -1, and an unseen one is an error."""
         codes, seen = encode(values)
@@ -51,6 +57,9 @@ def factorize(values: pd.Series) -> tuple[IntArray, pd.Index]:
     """Code one column in sorted order, so that nothing depends on the order of the rows."""
     if values.dtype.kind != "m":
         values = columns.plain(values)
+    if values.dtype.kind == "i" and values.is_monotonic_increasing:  # as subjects mostly are
+        is_new = np.append(True, np.diff(values.to_numpy()) != 0)[: len(values)]
+        return np.cumsum(is_new, dtype=np.intp) - 1, pd.Index(values.to_numpy()[is_new])
     try:
         return pd.factorize(values, sort=True)
     except TypeError:
@@ -64,8 +73,14 @@ def per_group(
     if len(first) == len(values):
         return values[first]
     own = values[first][group]
+    if values.dtype.kind in "Of":  # a missing value equals nothing, not even itself
+        known = pd.notna(values) & pd.notna(own)
+        varies = pd.notna(values) != pd.notna(own)
+        varies[known] = values[known] != own[known]
+    else:
+        varies = values != own
     columns.refuse(
-        (values != own) & (pd.notna(values) | pd.notna(own)),
+        varies,
         index,
         f"{what} must be the same on all of a subject's rows, but varies",
         "Check subject=, and repeat one value on each row.",

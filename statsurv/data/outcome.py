@@ -126,12 +126,15 @@ def _read_status(status: pd.Series) -> FloatArray:
     name = status.name if str(status.name).isidentifier() else f"Q({str(status.name)!r})"
     rule = f"status must be 0 (censored) or 1 (event), but column {status.name!r} holds"
     try:
-        event = columns.numbers(status, "status")
+        event = columns.numbers(status, "status", copy=False)
     except TypeError:
-        found = status.dropna().unique()
+        found, rows = (
+            status.dropna().unique(),
+            columns.where(status.notna().to_numpy(), status.index),
+        )
         raise ValueError(
-            f"{rule} {listing(found, 4)} in {columns.where(status.notna().to_numpy(), status.index)}"
-            f". Say which is the event, as in Surv(time, {name} == {listing(found[:1])}). For "
+            f"{rule} {listing(found, 4)} in {rows}. "
+            f"Say which is the event, as in Surv(time, {name} == {listing(found[:1])}). For "
             "several causes, use CompetingRisksModel."
         ) from None
     other = (event != 0) & (event != 1) & ~np.isnan(event)

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,15 +12,15 @@ from statsurv._checks import choice, listing
 from statsurv._typing import BoolArray, FloatArray, IntArray
 from statsurv.data import columns, histories
 from statsurv.data.design import Design
-from statsurv.data.levels import Levels, encode, factorize, per_group
+from statsurv.data.levels import encode, factorize, per_group
 from statsurv.data.outcome import Label, Times, read_times
+from statsurv.data.rank import check_rank
 from statsurv.data.sample import Sample
 from statsurv.data.schema import Schema
 from statsurv.data.source import Equation, Source
 from statsurv.data.time_terms import TimeTerms
 from statsurv.data.two_phase import Cohort, read_cohort
 from statsurv.estimation.follow_up import FollowUp
-from statsurv.estimation.linalg import first_dependence
 
 
 @dataclass(frozen=True)
@@ -67,12 +68,16 @@ def read_sample(
     everything = len(position) == len(keep)
 
     def kept(values: Any) -> Any:
-        return values if everything or values is None else values[keep]
+        return values if everything or values is None else values.take(position)
 
     stratum, strata = np.zeros(len(position), dtype=np.intp), None
     if given.strata:
         stratum, strata = encode([kept(one) for one in given.strata])
-    subject, ids = (None, None) if given.subject is None else factorize(kept(given.subject))
+        for column, labels in zip(strata.names, strata.by_column(), strict=True):
+            columns.check_labels(labels, column)
+    subject, ids = None, None
+    if given.subject is not None:
+        subject, ids = given.subject_codes if everything else factorize(kept(given.subject))
     times = Times(*(kept(getattr(given.times, one.name)) for one in fields(Times)))
     follow_up, order = histories.join(
         times,
@@ -92,26 +97,28 @@ def read_sample(
     def rows(values: Any) -> Any:
         return values if everything else values.take(position)
 
-    frame, first = rows(given.frame()), follow_up.first_row[:-1]
+    index, first = rows(source.frame.index), follow_up.first_row[:-1]
+    frame = _as_frame({name: rows(one.array) for name, one in given.columns.items()}, index)
 
     def each(values: np.ndarray, what: str) -> np.ndarray:
         if not follow_up.is_long:
             return rows(values)
         return per_group(rows(values), follow_up.subject, first, frame.index, what)
 
-    if not everything:
-        frame = frame.copy()
     if given.times.labels is not None and given.start is not None:
         each(given.times.labels.to_numpy(), f"The {needs.label}")
     for name, values in given.extra.items():
         each(values.to_numpy(), name)
-    counts = each(given.counts, "freq_weights")
-    weights = counts * each(given.weights, "weights")
+    weights = counts = np.ones(len(first))
+    if given.counts is not None:
+        weights = counts = each(given.counts, "freq_weights")
+    if given.weights is not None:
+        weights = counts * each(given.weights, "weights")
     if cohort is not None:
-        weights /= cohort.selection.probability[cohort.selection.selected]
+        weights = weights / cohort.selection.probability[cohort.selection.selected]
     designs, exog, time_terms = _learn(given.equations, frame, follow_up, options.time)
     for key, design in designs.items():
-        _check_rank(exog[key], design, follow_up, strata, key in time_terms)
+        check_rank(exog[key], design.names, follow_up, in_time=key in time_terms)
     return Sample(
         Schema(
             designs,
@@ -125,10 +132,10 @@ def read_sample(
         ),
         follow_up,
         exog,
-        rows(given.offset),
-        frame,
+        np.zeros(len(position)) if given.offset is None else rows(given.offset),
+        _own_copy(frame, designs, exog, is_view=everything),
         position,
-        None if given.times.labels is None else columns.plain(rows(given.times.labels)),
+        None if given.times.labels is None else columns.plain(rows(given.times.labels)).copy(),
         weights,
         counts,
         frame.index if ids is None else ids,
@@ -166,11 +173,14 @@ class _Given:
         for series in (*hidden, *self.strata, *self.extra.values()):
             self._require(series)
         self.entry, self.start = self._times("entry"), self._times("start")
-        self.offset = self._numbers("offset", 0.0)
+        self.offset = self._numbers("offset")
         offset = options.offset
         self.offset_name = offset if isinstance(offset, str) else getattr(offset, "name", None)
         self.weights, self.counts = self._weights("weights"), self._weights("freq_weights")
-        self.weightless = (self.weights == 0) | (self.counts == 0)
+        self.weightless = np.zeros(len(source.frame), dtype=bool)
+        for values in (self.weights, self.counts):
+            if values is not None:
+                self.weightless |= values == 0
 
     def _check_conflicts(self, parts: dict[str, pd.Series]) -> None:
         options = self.options
@@ -192,14 +202,14 @@ class _Given:
         equations = {key: source.equation(spec, key or "exog") for key, spec in specs.items()}
         if time is not None and not any(time in one.variables for one in equations.values()):
             raise ValueError(f"time={time!r} was given, but no term of the formula uses {time!r}.")
-        self.variables = source.frame[list({v: 0 for e in equations.values() for v in e.variables})]
+        self.variables = {v: source.frame[v] for one in equations.values() for v in one.variables}
         for equation in equations.values():
             for name in equation.required:
                 self._require(self.variables[name])
         return equations
 
     def _require(self, series: pd.Series) -> None:
-        gap = series.isna().to_numpy()
+        gap = columns.is_missing(series)
         if gap.any():
             self.gaps[series.name] = gap | self.gaps.get(series.name, False)
 
@@ -217,43 +227,45 @@ class _Given:
             return None
         return columns.finite(columns.times(series, name), series, name, "Correct those rows.")
 
-    def _numbers(self, name: str, default: float) -> FloatArray:
+    def _numbers(self, name: str) -> FloatArray | None:
         series = self._option(name)
         if series is None:
-            return np.full(len(self.source.frame), default)
+            return None
         return columns.finite(columns.numbers(series, name), series, name, "Correct those rows.")
 
-    def _weights(self, name: str) -> FloatArray:
-        values, index = self._numbers(name, 1.0), self.source.frame.index
-        if getattr(self.options, name) is None:
-            return values
+    def _weights(self, name: str) -> FloatArray | None:
+        values, index = self._numbers(name), self.source.frame.index
+        if values is None:
+            return None
         columns.refuse(values < 0, index, f"{name} cannot be negative, but are", "Correct them.")
         if name == "freq_weights":
             problem = "freq_weights are counts, but are not whole numbers"
             advice = "For sampling or inverse-probability weights, use weights=."
             columns.refuse(np.abs(values - values.round()) > 1e-9, index, problem, advice)
         if self.subject is not None:
-            codes = factorize(self.subject)[0]
+            codes = self.subject_codes[0]
             known = (codes >= 0) & ~np.isnan(values)
             _, first, group = np.unique(codes[known], return_index=True, return_inverse=True)
             per_group(values[known], group, first, index[known], name)
         return values
 
-    def frame(self) -> pd.DataFrame:
-        """Copy the columns that a prediction for these same rows would need."""
-        frame = self.variables.copy()
-        for series in self.strata:
-            if series.name not in frame.columns:
-                frame[series.name] = series.array.copy()
-        return frame
+    @cached_property
+    def subject_codes(self) -> tuple[IntArray, pd.Index]:
+        return factorize(self.subject)
+
+    @property
+    def columns(self) -> dict[Any, pd.Series]:
+        """What a prediction for these same rows would need."""
+        strata = {one.name: one for one in self.strata if one.name not in self.variables}
+        return self.variables | strata
 
     def choose_rows(self) -> tuple[BoolArray, int, Cohort | None]:
         """Return the rows to fit, how many are dropped as incomplete, and the two-phase cohort."""
         index, wanted = self.source.frame.index, ~self.weightless
-        subject = None if self.subject is None else factorize(self.subject)[0]
+        subject = None if self.subject is None else self.subject_codes[0]
         if self.start is not None and subject is not None:
             unused = histories.after_follow_up(self.times, self.start)
-            wanted &= ~(unused & np.isin(subject, subject[~unused]))
+            wanted &= ~(unused & _spread(~unused, subject))
         gaps = {name: gap & wanted for name, gap in self.gaps.items()}
         if self.options.sampling is not None:
             member = np.full(len(index), -1)
@@ -262,8 +274,9 @@ class _Given:
             else:
                 columns.refuse(subject < 0, index, "subject is missing", "Fill it in.")
                 member[wanted] = np.unique(subject[wanted], return_inverse=True)[1]
-            columns.refuse(np.isnan(self.counts), index, "freq_weights is missing", "Fill it in.")
-            cohort = read_cohort(self.options.sampling, self.source, member, self.counts, gaps)
+            counts = np.ones(len(index)) if self.counts is None else self.counts
+            columns.refuse(np.isnan(counts), index, "freq_weights is missing", "Fill it in.")
+            cohort = read_cohort(self.options.sampling, self.source, member, counts, gaps)
             return cohort.selected_rows, 0, cohort
         incomplete = np.zeros(len(index), dtype=bool)
         for name, gap in gaps.items():
@@ -273,12 +286,39 @@ class _Given:
             incomplete |= gap
         if subject is not None and not (self.needs.gaps and self.times.start is not None):
             # Dropping one row would stretch its neighbour's covariates over its time.
-            incomplete = wanted & np.isin(subject, subject[incomplete])
+            incomplete = wanted & _spread(incomplete, subject)
         keep = wanted & ~incomplete
         if not keep.any():
             why = f"a missing value in {listing(gaps)}" if incomplete.any() else "weights of zero"
             raise ValueError(f"No rows are left: all {len(index)} are dropped, for {why}.")
         return keep, int(incomplete.sum()), None
+
+
+def _spread(rows: BoolArray, subject: IntArray) -> BoolArray:
+    """Mark every row of the subjects who have one of these. The code -1 has the last place."""
+    marked = np.zeros(subject.max() + 2, dtype=bool)
+    marked[subject[rows]] = True
+    return marked[subject]
+
+
+def _as_frame(arrays: dict[Any, Any], index: pd.Index) -> pd.DataFrame:
+    return pd.DataFrame(arrays, index, copy=False)
+
+
+def _own_copy(
+    frame: pd.DataFrame, designs: dict[str, Design], exog: dict[str, FloatArray], *, is_view: bool
+) -> pd.DataFrame:
+    """Part the frame from the user's data. What a matrix holds already is not held twice."""
+    held = {
+        name: exog[key][:, j]
+        for key, design in designs.items()
+        for j, name in enumerate(design.variables if design.is_plain else ())
+        if frame[name].dtype == np.float64
+    }
+    for name in frame.columns:
+        if name not in held:
+            held[name] = frame[name].array.copy() if is_view else frame[name].array
+    return _as_frame({name: held[name] for name in frame.columns}, frame.index)
 
 
 def _learn(
@@ -294,46 +334,6 @@ def _learn(
         if time in equation.variables and time is not None:
             time_terms[key] = TimeTerms.of(designs[key], time, frame, exog[key])
     return designs, exog, time_terms
-
-
-def _check_rank(
-    x: FloatArray, design: Design, follow_up: FollowUp, strata: Levels | None, in_time: bool
-) -> None:
-    """Refuse a column that the others and the baselines span."""
-    if not x.shape[1]:
-        return
-    centre = np.ones(len(x)) @ x / len(x)
-    x = x - centre
-    spread = np.einsum("ij,ij->j", x, x)
-    # Terms in time are seen here at one time only, so the solver has the last word on them.
-    constant = (spread <= len(x) * (1e-13 * centre) ** 2) & (not in_time or not centre.any())
-    if constant.any():
-        raise ValueError(
-            f"The covariate {listing(np.array(design.names)[constant])} is constant in the "
-            f"{len(x)} rows used. Remove it: the baseline takes the place of an intercept."
-        )
-    if in_time:
-        return
-    within = ""
-    if strata is not None:
-        x, within = _within_strata(x, follow_up), " within the strata that have events"
-    dependent = first_dependence(x.T @ x / np.sqrt(np.outer(spread, spread)))
-    if dependent:
-        *others, name = (design.names[j] for j in dependent)
-        fault = f"collinear with {listing(others)}" if others else "constant"
-        raise ValueError(
-            f"The covariate {name!r} is {fault}{within}, so its effect cannot be estimated. "
-            "Remove it. (A full set of dummies or splines is collinear with the baseline.)"
-        )
-
-
-def _within_strata(x: FloatArray, follow_up: FollowUp) -> FloatArray:
-    stratum: IntArray = follow_up.by_row(follow_up.stratum)
-    events = follow_up.event | follow_up.by_row(~follow_up.censored)
-    means = np.column_stack([np.bincount(stratum, values) for values in x.T])
-    x = x - (means / np.bincount(stratum)[:, None])[stratum]
-    x[np.bincount(stratum, events)[stratum] == 0] = 0.0
-    return x
 
 
 def _warnings(follow_up: FollowUp, given: _Given, cohort: Cohort | None) -> list[str]:

@@ -1,17 +1,18 @@
 """Where a model's columns come from: a formula and a frame, or arrays."""
 
+import builtins
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy
 
-from statsurv._checks import suggestion
 from statsurv._typing import BoolArray, FloatArray
 from statsurv.data import columns
 from statsurv.data.design import Design, check_finite
-from statsurv.data.expressions import find_uses
+from statsurv.data.expressions import Uses, find_uses
 from statsurv.data.outcome import Interval, Outcome, Surv
 
 _ALWAYS_IN_SCOPE = {"Surv": Surv, "Interval": Interval, "np": np}
@@ -29,8 +30,7 @@ class Equation:
     def learn(self, frame: pd.DataFrame) -> tuple[Design, FloatArray]:
         """Build the design on complete rows."""
         if self.terms is None:
-            names = [str(name) for name in self.variables]
-            design, matrix = Design.of_columns(frame[self.variables], names)
+            design, matrix = Design.of_columns(frame, self.variables)
         else:
             design, matrix = Design.of_terms(self.terms, frame, self.env)
         check_finite(matrix, design.names, frame.index)
@@ -112,10 +112,14 @@ class Source:
         response, hidden = self.response, []
         if self.formula is not None:
             uses = find_uses([response])
-            variables = self._variables(uses.names)
+            variables = self._variables(uses)
             hidden = [self.frame[v] for v in variables if v in uses.compared - uses.guarded]
             scope = {**vars(patsy.builtins), **{v: _comparable(self.frame[v]) for v in variables}}
-            response = self.env.eval(response, inner_namespace=scope)
+            try:
+                response = self.env.eval(response, inner_namespace=scope)
+            except (TypeError, ValueError, AttributeError) as error:
+                kinds = ", ".join(f"{v!r} is {self.frame[v].dtype}" for v in variables)
+                raise TypeError(f"Cannot compute {response}, where {kinds}. {error}") from error
         if not isinstance(response, Outcome):
             time = self.column(response, "time")
             everyone = pd.Series(1, index=time.index, name="status")
@@ -137,7 +141,7 @@ class Source:
             spec = description.rhs_termlist
         if isinstance(spec, list) and all(isinstance(one, patsy.Term) for one in spec):
             uses = find_uses(factor.code for term in spec for factor in term.factors)
-            variables = self._variables(uses.names)
+            variables = self._variables(uses)
             required = [name for name in variables if name not in uses.guarded]
             return Equation(spec, variables, required, self.env)
         given = _named_columns(spec, prefix or option)
@@ -155,33 +159,40 @@ class Source:
         self.frame = self.frame.copy(deep=False)
         self.frame[name] = values.array if isinstance(values, pd.Series) else values
 
-    def _variables(self, names: Any) -> list[str]:
+    def _variables(self, uses: Uses) -> list[str]:
         """Keep the names that are columns, bringing in those that the caller holds as arrays."""
         found = []
-        for name in names:
-            if name in self.frame.columns:
-                columns.column(self.frame, name, "The formula")
-            elif name in self.env.namespace:
-                value = self.env.namespace[name]
-                is_column = isinstance(value, pd.Series | np.ndarray) and value.ndim == 1
-                if not (is_column and len(value) in (len(self.frame), len(self.whole))):
+        for name in uses.names:
+            if name not in self.frame.columns:
+                value = self.env.namespace.get(name)
+                if self._is_column(value):
+                    self.add(name, self.column(value, name))
+                elif self._is_other_value(name, bare=name in uses.bare):
                     continue
-                self.add(name, self.column(value, name))
-            elif hasattr(patsy.builtins, name) or name in __builtins__:  # type: ignore[operator]
-                continue
-            else:
-                raise ValueError(
-                    f"The formula uses {name!r}, which is not a column of the data."
-                    + suggestion(name, self.frame.columns)
-                )
+            columns.column(self.frame, name, "The formula")
             found.append(name)
         return found
+
+    def _is_column(self, value: Any) -> bool:
+        is_vector = isinstance(value, pd.Series | np.ndarray) and value.ndim == 1
+        return is_vector and len(value) in (len(self.frame), len(self.whole))
+
+    def _is_other_value(self, name: str, *, bare: bool) -> bool:
+        """Tell knots or a matrix in the caller's scope from, say, a missing column `id`."""
+        if name in self.env.namespace:
+            return not bare or np.ndim(self.env.namespace[name]) > 0
+        return not bare and (hasattr(patsy.builtins, name) or hasattr(builtins, name))
 
 
 def parse(formula: str) -> patsy.ModelDesc:
     """Parse a formula."""
     if not isinstance(formula, str):
         raise TypeError(f"The formula must be a string, not {type(formula).__name__}.")
+    return _parse(formula)
+
+
+@lru_cache(maxsize=64)  # simulations fit one formula many times, and nothing changes the answer
+def _parse(formula: str) -> patsy.ModelDesc:
     try:
         return patsy.ModelDesc.from_formula(formula)
     except patsy.PatsyError as error:

@@ -55,7 +55,7 @@ class TimeTerms:
     def predictor(
         self, rows: pd.DataFrame, times: FloatArray, typical: FloatArray, offset: FloatArray
     ) -> Varying:
-        """Make the predictor of these rows at these times. `typical` is their design at any time."""
+        """Make these rows' predictor at these times. `typical` is their design at any time."""
         paths = self.on(rows, times)
         if isinstance(paths, ProductPaths):
             return Product(paths.by_row, paths.by_time, offset)
