@@ -93,6 +93,7 @@ class MarkLikelihood:
     marks: FloatArray  # of each subject; NaN if censored or unknown
     z: FloatArray  # of each row
     offset: FloatArray
+    stride: int = 1  # only one subject in so many is used
 
     @cached_property
     def _whole(self) -> list[Periods]:
@@ -121,6 +122,7 @@ class MarkLikelihood:
 
     def _blocks(self, rows: IntArray, start: IntArray, instant: BoolArray) -> Iterator[Periods]:
         seen, times = self.follow_up, np.maximum(self.follow_up.times, 0.0)
+        rows = rows[seen.subject[rows] % self.stride == 0]
         first = np.flatnonzero(np.diff(seen.subject[rows], prepend=-1))
         for at in np.split(rows, first[::BLOCK])[1:]:
             exposure = self.sieve.exposure(times[start[at]], times[seen.stop[at]], instant[at])
@@ -146,7 +148,7 @@ class MarkLikelihood:
         """
         n, size = len(weights), theta.size
         each = np.zeros((n, size)) if scores else None
-        total = Evaluation(0.0, np.zeros(size), np.zeros((size, size)), np.empty(n), each)
+        total = Evaluation(0.0, np.zeros(size), np.zeros((size, size)), np.ones(n), each)
         surface = Surface(self.sieve, theta, self.sieve.nodes)
         curvature, floor = Curvature(surface), np.broadcast_to(floor, n)
         shares = np.where(self.follow_up.censored, 1.0, barrier)

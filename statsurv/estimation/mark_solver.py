@@ -20,6 +20,9 @@ STAGE_TOLERANCE = 1e-2
 LONGEST_STEP = 5.0  # in any coefficient, on the log scale
 HALVINGS = 30
 NEAR_BARRIER = 0.05  # of 1 - P
+PILOT_EVENTS = 700  # at least, in a subsample that gives a large fit its start
+PILOT_STRIDES = 4, 16
+PILOT_ITERATIONS = 15
 QUADRATURE_ERROR = 1e-4  # relative, in any subject's P
 MOST_NODES = 80  # in a knot span
 RUNAWAY_VARIANCE = 1e4  # of a coefficient, per SD of its covariate
@@ -159,10 +162,26 @@ def _maximize(problem: MarkProblem, theta: FloatArray, settings: Settings) -> As
     return found._replace(iterations=spent)
 
 
+def _first_guess(problem: MarkProblem, params: FloatArray | None) -> FloatArray:
+    """Start a large fit from that of a subsample, if that is safely inside the barrier."""
+    flat, likelihood = problem.start(params), problem.likelihood
+    stride = min(np.count_nonzero(~np.isnan(likelihood.marks)) // PILOT_EVENTS, PILOT_STRIDES[1])
+    if params is not None or stride < PILOT_STRIDES[0]:
+        return flat
+    pilot = replace(problem, likelihood=replace(likelihood, stride=int(stride)))
+    barrier = stride / problem.n_events
+    found = _ascend(pilot, flat, barrier, slice(None), PILOT_ITERATIONS, 1.0, NEAR_BARRIER)
+    with np.errstate(all="ignore"):
+        highest = likelihood.incidence(found.theta, likelihood.sieve.nodes).max()
+    # A rare level with no events in the subsample has run off, and Newton would overshoot back.
+    tame = np.abs(found.theta - flat).max() < 2 * LONGEST_STEP
+    return found.theta if found.converged and tame and highest < 1 - NEAR_BARRIER else flat
+
+
 def solve_marks(problem: MarkProblem, settings: Settings) -> "MarkEstimate":
     """Fit, and fit again with more nodes for as long as they change the integrals over marks."""
     while True:
-        found = _maximize(problem, problem.start(settings.start), settings)
+        found = _maximize(problem, _first_guess(problem, settings.start), settings)
         likelihood = problem.likelihood
         finer = replace(likelihood.sieve, nodes_per_span=2 * likelihood.sieve.nodes_per_span)
         with np.errstate(all="ignore"):

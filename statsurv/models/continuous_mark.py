@@ -20,6 +20,7 @@ from statsurv.transformations import as_transformation
 
 EVENTS_PER_COEFFICIENT = 5
 TIED_SHARE = 0.2  # of the marks, beyond which one value is an atom and no rounding
+LEAST_SPREAD = 0.25  # of the marks' range, for the middle 90% of them to cover
 _AS_CAUSES = "group the marks into causes for CompetingRisksModel"
 
 
@@ -107,6 +108,7 @@ class ContinuousMarkModel(SurvivalModel):
         self._percentiles = weighted_quantiles(
             marks[known], sample.weights[known], np.linspace(0, 1, 101)
         )
+        self._check_spread()
         self._note_censored_marks()
 
     def _name_parameters(self, equations: Any) -> None:
@@ -164,6 +166,17 @@ class ContinuousMarkModel(SurvivalModel):
         if not len(times):
             raise ValueError("Every time is 0, so there is no follow-up to model.")
         return Sieve.of(Spline(knots), times, self.time_df)
+
+    def _check_spread(self) -> None:
+        """Warn of a long tail, which takes up a whole knot span and flattens the curve in it."""
+        least, low, high, most = self._percentiles[[0, 5, 95, 100]]
+        if high - low < LEAST_SPREAD * (most - least):
+            text = (
+                f"The marks are skewed or have outliers: 90% lie from {low:.4g} to {high:.4g}, but "
+                f"they range from {least:.4g} to {most:.4g}. The spline may miss real changes in "
+                "the effect. Check the extremes, or use the logarithm or rank of the mark."
+            )
+            self._notes.append(Note(text, UserWarning))
 
     def _note_censored_marks(self) -> None:
         sample = self._sample
