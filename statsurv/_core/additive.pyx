@@ -1,7 +1,7 @@
-"""Running sums for the Cox-Aalen estimating equations.
+"""Running sums for Cox-Aalen models.
 
-Rows are sorted by `stop`, and row r is at risk at the jumps k < stop[r]. A row that enters late
-appears a second time, at its entry, with a negative weight.
+In a fit, rows are sorted by `stop`, and row r is at risk at the jumps k < stop[r]. A row that
+enters late appears a second time, at its entry, with a negative weight.
 """
 
 from libc.math cimport fabs
@@ -11,7 +11,7 @@ import numpy as np
 cdef double SINGULAR = 1e-10  # a pivot this far below the first is rounding error
 
 
-cdef Py_ssize_t _invert(double* a, Py_ssize_t q, unsigned char* swept) noexcept nogil:
+cdef inline Py_ssize_t _invert(double* a, Py_ssize_t q, unsigned char* swept) noexcept nogil:
     """Overwrite a symmetric matrix with a generalized inverse, and return its rank."""
     cdef Py_ssize_t i, j, p, rank = 0
     cdef double largest, factor, floor = 0.0
@@ -61,6 +61,68 @@ cdef inline void _multiply(
         out[i] = _dot(matrix + i * q, vector, q)
 
 
+cdef inline void _regress(
+    Py_ssize_t q,
+    const Py_ssize_t[::1] stop,
+    const double[::1] weight,
+    const double[:, ::1] x,
+    const double[:, ::1] z,
+    const double[:, ::1] events,
+    double[:, ::1] jumps,
+    double[:, ::1] explained,
+    double[:, :, ::1] inverse,
+    double[:, :, ::1] mean,
+    double[:, :, ::1] slope,
+    Py_ssize_t[::1] rank,
+    double[:, ::1] work,
+    unsigned char[::1] swept,
+) noexcept nogil:
+    cdef Py_ssize_t d = z.shape[1], square = q * q, r, k, at, i, j, c
+    cdef bint keep = rank.shape[0] == events.shape[0], has_leavers = False
+    cdef double factor, moved, part
+    # Each holds weight xx', followed by that times each z.
+    cdef double* moment = &work[0, 0]
+    cdef double* term = &work[1, 0]
+    cdef double* total = &work[2, 0]
+    cdef double* lost = &work[3, 0]
+    cdef double* solved
+    for r in range(stop.shape[0]):
+        has_leavers |= weight[r] < 0
+    r = stop.shape[0] - 1
+    for k in range(events.shape[0] - 1, -1, -1):
+        while r >= 0 and stop[r] > k:
+            for i in range(q):
+                for j in range(q):
+                    term[i * q + j] = weight[r] * (x[r, i] * x[r, j])
+            for c in range(d):
+                factor = z[r, c]
+                for i in range(square):
+                    term[(c + 1) * square + i] = factor * term[i]
+            if has_leavers:  # compensate, or the residue of rows that have left would pass for rank
+                for i in range((d + 1) * square):
+                    moved = total[i] + term[i]
+                    part = moved - total[i]
+                    lost[i] += (total[i] - (moved - part)) + (term[i] - part)
+                    total[i], moment[i] = moved, moved + lost[i]
+            else:
+                for i in range((d + 1) * square):
+                    moment[i] += term[i]
+            r -= 1
+        at = k if keep else 0
+        solved = &inverse[at, 0, 0]
+        for i in range(square):
+            solved[i] = moment[i]
+        rank[at] = _invert(solved, q, &swept[0])
+        _multiply(solved, &events[k, 0], &jumps[k, 0], q)
+        for c in range(d):
+            if keep:
+                _multiply(solved, moment + (c + 1) * square, &mean[c, at, 0], q)
+            _multiply(moment + (c + 1) * square, &jumps[k, 0], term, q)
+            _multiply(solved, term, &slope[c, at, 0], q)
+            for j in range(d):
+                explained[j, c] += _dot(moment + (j + 1) * square, &slope[c, at, 0], q)
+
+
 def least_squares(
     const Py_ssize_t[::1] stop,
     const double[::1] weight,  # (rows,)
@@ -69,59 +131,34 @@ def least_squares(
     const double[:, ::1] events,  # (jumps, q) the weighted sum of x over the events
     double[:, ::1] jumps,  # (jumps, q) out: a = M⁻ events, where M sums weight xx'
     double[:, ::1] explained,  # (d, d) out: the sum of `mean` times M times `slope`'
-    # Each of these is filled for every jump, or has length 1 and is scratch.
-    double[:, :, ::1] inverse,  # (q, q) M⁻
-    double[:, :, ::1] mean,  # (d, q) M⁻ times the sum of weight z x
-    double[:, :, ::1] slope,  # (d, q) M⁻ times the sum of weight z x x'a
+    # These are filled for every jump, or have room for one jump and are scratch.
+    double[:, :, ::1] inverse,  # (jumps, q, q) M⁻
+    double[:, :, ::1] mean,  # (d, jumps, q) M⁻ times the sum of weight z x
+    double[:, :, ::1] slope,  # (d, jumps, q) M⁻ times the sum of weight z x x'a
     Py_ssize_t[::1] rank,
 ):
     """Regress the events on x in each risk set."""
-    cdef Py_ssize_t q = x.shape[1], d = z.shape[1], pairs = q * (q + 1) // 2
-    cdef Py_ssize_t r = stop.shape[0] - 1, k, at, i, j, c, p
-    cdef bint keep = rank.shape[0] == events.shape[0]
-    cdef double factor, term, moved, part
-    cdef double[:, ::1] total = np.zeros((d + 1, pairs)), lost = np.zeros((d + 1, pairs))
-    cdef double[:, :, ::1] moment = np.empty((d + 1, q, q))
-    cdef double[::1] outer = np.empty(pairs), fitted = np.empty(q)
+    cdef Py_ssize_t q = x.shape[1]
+    cdef double[:, ::1] work = np.zeros((4, (z.shape[1] + 1) * q * q))
     cdef unsigned char[::1] swept = np.empty(q, dtype=np.uint8)
     with nogil:
         explained[:, :] = 0.0
-        for k in range(events.shape[0] - 1, -1, -1):
-            while r >= 0 and stop[r] > k:
-                p = 0
-                for i in range(q):
-                    for j in range(i + 1):
-                        outer[p] = x[r, i] * x[r, j]
-                        p += 1
-                for c in range(d + 1):
-                    factor = weight[r] * z[r, c - 1] if c else weight[r]
-                    # Compensated: the residue of rows that have left would pass for rank.
-                    for p in range(pairs):
-                        term = factor * outer[p]
-                        moved = total[c, p] + term
-                        part = moved - total[c, p]
-                        lost[c, p] += (total[c, p] - (moved - part)) + (term - part)
-                        total[c, p] = moved
-                r -= 1
-            for c in range(d + 1):
-                p = 0
-                for i in range(q):
-                    for j in range(i + 1):
-                        moment[c, i, j] = moment[c, j, i] = total[c, p] + lost[c, p]
-                        p += 1
-            at = k if keep else 0
-            for i in range(q):
-                for j in range(q):
-                    inverse[at, i, j] = moment[0, i, j]
-            rank[at] = _invert(&inverse[at, 0, 0], q, &swept[0])
-            _multiply(&inverse[at, 0, 0], &events[k, 0], &jumps[k, 0], q)
-            for c in range(d):
-                if keep:
-                    _multiply(&inverse[at, 0, 0], &moment[c + 1, 0, 0], &mean[at, c, 0], q)
-                _multiply(&moment[c + 1, 0, 0], &jumps[k, 0], &fitted[0], q)
-                _multiply(&inverse[at, 0, 0], &fitted[0], &slope[at, c, 0], q)
-                for p in range(d):
-                    explained[p, c] += _dot(&moment[p + 1, 0, 0], &slope[at, c, 0], q)
+        # With q a constant the compiler unrolls the loops, which halves the time.
+        if q == 2:
+            _regress(
+                2, stop, weight, x, z, events, jumps, explained, inverse, mean, slope, rank,
+                work, swept,
+            )
+        elif q == 3:
+            _regress(
+                3, stop, weight, x, z, events, jumps, explained, inverse, mean, slope, rank,
+                work, swept,
+            )
+        else:
+            _regress(
+                q, stop, weight, x, z, events, jumps, explained, inverse, mean, slope, rank,
+                work, swept,
+            )
 
 
 def accumulate(

@@ -1,5 +1,6 @@
 """Cox-Aalen transformation models: some covariates multiply the hazard, and others add to it."""
 
+import copy
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
@@ -8,7 +9,7 @@ import numpy as np
 from statsurv._checks import listing, whole_number
 from statsurv._typing import FloatArray, IntArray
 from statsurv.data.reading import Needs
-from statsurv.estimation.cox_aalen.bins import choose_cuts
+from statsurv.estimation.cox_aalen.bins import choose_cuts, default_bins
 from statsurv.estimation.cox_aalen.bounded import BinnedEstimate
 from statsurv.estimation.cox_aalen.design import Basis, positive_functions, saturating_groups
 from statsurv.estimation.cox_aalen.equations import EquationEstimate
@@ -19,7 +20,7 @@ from statsurv.estimation.follow_up import ORIGIN
 from statsurv.estimation.linalg import first_dependence, standardize
 from statsurv.estimation.predictor import Stepwise
 from statsurv.inference.covariance import MODEL_BASED
-from statsurv.models.choosing import ChoosingTransformation
+from statsurv.models.choosing import ChoosingTransformation, TransformationChoice
 from statsurv.models.cox_aalen_results import (
     BINNED,
     EQUATIONS,
@@ -107,7 +108,6 @@ class CoxAalenModel(ChoosingTransformation, SurvivalModel):
         sample = self._read(
             source, options, Needs(gaps=self.transformation._is_identity), equations
         )
-        self._name_parameters({"": self._schema.designs[""]})
         self._additive_names = ["Intercept", *self._schema.designs["additive"].names]
         if "Intercept" in self._additive_names[1:]:
             raise ValueError("An additive covariate is named 'Intercept'. Rename it.")
@@ -121,6 +121,9 @@ class CoxAalenModel(ChoosingTransformation, SurvivalModel):
         self._has_intervals = bool(seen.bracketed.any())
         self._has_entry = bool((seen.entry != ORIGIN).any())
         self._check_overlap()
+
+    def _name_parameters(self, equations: Mapping[str, Any]) -> None:
+        super()._name_parameters({"": equations[""]})
 
     @property
     def _estimator(self) -> str:
@@ -191,9 +194,25 @@ class CoxAalenModel(ChoosingTransformation, SurvivalModel):
                 "method='em' does not apply to binned maximum likelihood, which this model needs. "
                 "Use method='newton'."
             )
-        cuts = choose_cuts(sample.follow_up, sample.counts, self.n_bins)
+        n_bins = self.n_bins or default_bins(sample.follow_up, sample.counts)
+        cuts = choose_cuts(sample.follow_up, sample.counts, n_bins)
         functions = positive_functions(x, self._blocks(), Basis.orthonormal(x))
         return BinnedEstimate(problem, settings, cuts, functions)
+
+    def select_transformation(
+        self, family: str = "logarithmic", grid: Any = None, **fit_options: Any
+    ) -> TransformationChoice:
+        """Fit the model over a family of transformations, and compare their likelihoods.
+
+        The arguments and the result are as for `TransformationModel`. Unless the additive part is
+        one factor, every fit is by binned maximum likelihood, ``best`` included: the likelihood at
+        the solution of the estimating equations is no maximum, and favours too small an r.
+        """
+        model = self
+        if self.n_bins is None and not self._is_stratified:
+            model = copy.copy(self)
+            model.n_bins = default_bins(self._sample.follow_up, self._sample.counts)
+        return ChoosingTransformation.select_transformation(model, family, grid, **fit_options)
 
     def _default_cov_type(self) -> str:
         return "HC0" if self._estimator == EQUATIONS else super()._default_cov_type()

@@ -87,8 +87,9 @@ class AdditiveEffects:
         error = np.full((*shape, len(times)) if simultaneous else shape, np.nan)
         for j, effect in enumerate(effects.values()):
             known = np.flatnonzero(times <= effect.end)
-            for part in runs(len(known), len(fit.knots)):
+            for part in runs(len(known), len(fit.staircase[0])):
                 estimate[j, known[part]] = effect.estimate(weigh(effect, times[known[part]]))
+            known = np.flatnonzero(np.isfinite(estimate[j]))
             gradient = partial(_gradient, effect, weigh, times[known])
             if len(known) and simultaneous:
                 error[j][np.ix_(known, known)] = self._spread.covariance(gradient, len(known))

@@ -1,25 +1,29 @@
 """The results of a Cox-Aalen model: its summary and its predictions."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from statsurv._checks import listing, warn
+from statsurv._checks import choice, listing, warn
 from statsurv._typing import FloatArray
 from statsurv.data import columns
 from statsurv.estimation.cox_aalen.estimate import AdditiveEstimate, Coefficients
 from statsurv.inference.bands import Band
 from statsurv.inference.covariance import MODEL_BASED, Covariance
 from statsurv.inference.cox_aalen import prediction
+from statsurv.inference.cox_aalen.residuals import martingale
 from statsurv.inference.cox_aalen.spread import Spread
 from statsurv.inference.cox_aalen.totals import Totals
+from statsurv.inference.diagnostics.residuals import on_last_row
 from statsurv.inference.prediction import Request
 from statsurv.inference.resampling import run_replicates
 from statsurv.inference.steps import trace
 from statsurv.models.cox_aalen_effects import AdditiveEffects
-from statsurv.models.results import Note, SurvivalResults
+from statsurv.models.diagnostics import KINDS, Diagnostics
+from statsurv.models.results import Note
 from statsurv.models.summary import Facts
 
 EQUATIONS, STRATIFIED, BINNED = "estimating equations", "stratified NPMLE", "binned likelihood"
@@ -27,11 +31,15 @@ NO_MAXIMUM = (
     "The estimating equations do not maximize the likelihood unless the additive part is one "
     "factor. Use Wald tests, or set n_bins= for maximum likelihood."
 )
+NO_RESIDUALS = {
+    "deviance": "an additive hazard may be estimated as negative",
+    "schoenfeld": "a subject's share of an event may be estimated as negative",
+}
 MOST_TRACED = 100  # default times of a curve; each costs a solve for its standard error
 NOTICEABLE = 1e-6  # a change in a probability
 
 
-class CoxAalenResults(AdditiveEffects, SurvivalResults):
+class CoxAalenResults(AdditiveEffects, Diagnostics):
     """The results of `CoxAalenModel`. `params` holds the multiplicative effects only."""
 
     _title = "Cox-Aalen Model"
@@ -137,6 +145,35 @@ class CoxAalenResults(AdditiveEffects, SurvivalResults):
             )
             notes.append(Note(text, UserWarning))
         return [*notes, *super()._fit_notes()]
+
+    def residuals(
+        self, kind: str = "martingale", *, cause: Hashable = None, collapse: bool = False
+    ) -> pd.Series | pd.DataFrame:
+        """Give residuals for the rows that were fitted, as for `TransformationModel`.
+
+        `kind` is ``"martingale"``, ``"dfbeta"``, or where the fit maximizes a likelihood
+        ``"score"``. In long data the last two stand on each subject's last row.
+        """
+        sample, estimate = self.model._sample, self._estimate
+        self._chosen_causes(cause)
+        if choice("kind", kind, KINDS) in NO_RESIDUALS:
+            raise ValueError(f"There are no {kind} residuals, since {NO_RESIDUALS[kind]}.")
+        if kind == "martingale":
+            values = martingale(estimate)[:, None]
+        elif kind == "dfbeta":
+            dfbeta = estimate.influence() * (sample.weights / sample.counts)[:, None]
+            values = on_last_row(sample.follow_up, dfbeta)
+        elif self.model._is_maximum:
+            values = on_last_row(sample.follow_up, estimate.influence() @ estimate.information())
+        else:
+            raise ValueError("Without a likelihood there are no score residuals. Use 'dfbeta'.")
+        if choice("collapse", collapse, (False, True)) and sample.has_subject:
+            table = pd.DataFrame(sample.follow_up.by_subject(values), sample.ids)
+        else:
+            table = self._on_rows(values)
+        if kind == "martingale":
+            return table[0].rename(kind)
+        return table.set_axis(self.model._names, axis=1)
 
     # Prediction
 

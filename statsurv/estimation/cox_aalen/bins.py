@@ -20,11 +20,14 @@ def quantiles(values: FloatArray, counts: FloatArray, shares: FloatArray) -> Flo
     return values[order[np.searchsorted(reached, shares * reached[-1] * (1 - 1e-12))]]
 
 
-def choose_cuts(seen: FollowUp, counts: FloatArray, n_bins: int | None) -> FloatArray:
+def default_bins(seen: FollowUp, counts: FloatArray) -> int:
+    """Let the bins grow as the cube root of the events."""
+    events = counts @ ~seen.censored
+    return int(np.clip(np.ceil(1.5 * events ** (1 / 3)), FEWEST_BINS, MOST_BINS))
+
+
+def choose_cuts(seen: FollowUp, counts: FloatArray, n_bins: int) -> FloatArray:
     """Cut time from the first entry to the last endpoint, at quantiles of the endpoints."""
-    if n_bins is None:
-        events = counts @ ~seen.censored
-        n_bins = int(np.clip(np.ceil(1.5 * events ** (1 / 3)), FEWEST_BINS, MOST_BINS))
     origin = max(seen.times[seen.entry.min()], 0.0)
     left, bracketed = seen.times[seen.left], seen.bracketed
     followed = (seen.left > seen.entry) & (left > origin)

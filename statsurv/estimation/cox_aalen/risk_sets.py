@@ -78,8 +78,8 @@ class RiskSets:
             np.empty_like(events),
             np.empty((d, d)),
             np.empty((m, q, q)),
-            np.empty((m, d, q)),
-            np.empty((m, d, q)),
+            np.empty((d, m, q)),
+            np.empty((d, m, q)),
             np.empty(m, dtype=np.intp),
         )
         additive.least_squares(self.stop, weight, self.x, z, events, *out)

@@ -78,14 +78,16 @@ class Linearization:
         self, loadings: FloatArray, on_params: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
         """Solve -J'v = c exactly, for the J of equations whose g does not move."""
-        (m, q, k), d = loadings.shape, len(on_params)
-        rest = on_params - np.tensordot(self.fitted.slope, loadings, [(0, 2), (0, 1)])
+        fitted, is_loaded = self.fitted, loadings.any()
+        if is_loaded:
+            on_params = on_params - np.tensordot(fitted.slope, loadings, 2)
         try:
-            beta = np.linalg.solve(self.slope.T, rest)
+            beta = np.linalg.solve(self.slope.T, on_params)
         except np.linalg.LinAlgError:
-            beta = np.full((d, k), np.nan)
-        jumps = self.fitted.inverse @ loadings
-        jumps -= (self.fitted.mean.transpose(0, 2, 1).reshape(m * q, d) @ beta).reshape(m, q, k)
+            beta = np.full_like(on_params, np.nan)
+        jumps = np.tensordot(fitted.mean, -beta, (0, 0))
+        if is_loaded:
+            jumps += fitted.inverse @ loadings
         return jumps, beta
 
     def _expected(self, jumps: FloatArray, beta: FloatArray) -> FloatArray:

@@ -9,6 +9,7 @@ from statsurv._typing import BoolArray, FloatArray, Seed
 from statsurv.estimation.cox_aalen.estimate import Coefficients
 from statsurv.estimation.follow_up import RELATIVE_TIE
 from statsurv.inference.cox_aalen.spread import Gradient, Spread
+from statsurv.inference.smoothing import Smoother
 from statsurv.inference.supremum import SupremumTest, supremum_test
 
 
@@ -51,21 +52,15 @@ class Effect:
         return self.coefficients.accrued(self.coefficients.position(times))
 
     def smoothed(self, times: FloatArray, bandwidth: float) -> FloatArray:
-        """Weigh the increments by Epanechnikov's kernel, over its mass within the follow-up."""
-        fit = self.coefficients
-
-        def mass_below(edges: FloatArray) -> FloatArray:
-            u = ((edges[:, None] - times) / bandwidth).clip(-1, 1)
-            return (2 + u * (3 - u * u)) / 4
-
-        inside = np.diff(mass_below(np.array([self.start, self.end])), axis=0)
-        if fit.origin is None:
-            u = ((fit.knots[:, None] - times) / bandwidth).clip(-1, 1)
-            weights = 0.75 * (1 - u * u) / bandwidth
-        else:
-            weights = np.diff(mass_below(self._edges), axis=0) / np.diff(self._edges)[:, None]
-        weights[fit.knots > self.end] = 0.0
-        return weights / np.where(inside > 0, inside, np.inf)
+        """Weigh the increments by a kernel. The weights are NaN before the term is known."""
+        places, m = self.coefficients.staircase[0], len(self.coefficients.knots)
+        if self.end <= self.start:
+            return np.full((m, len(times)), np.nan)
+        smoother = Smoother(places, self.start, self.end, bandwidth)
+        weights = smoother.weights(np.maximum(times, self.start), local_linear=False)
+        weights[:, places > self.end] = 0.0
+        weights[times < self.start] = np.nan
+        return weights.reshape(len(times), m, -1).mean(axis=2).T
 
     def estimate(self, weights: FloatArray) -> FloatArray:
         return (self._counted * (self.coefficients.increments @ self.direction)) @ weights
