@@ -72,7 +72,7 @@ class Diagnostics(SurvivalResults):
         >>> data = ss.datasets.load("veteran")
         >>> res = ss.TransformationModel.from_formula("Surv(time, status) ~ karno", data).fit()
         >>> print(res.residuals("deviance").idxmax())
-        76
+        84
         """
         estimate, causes = self._diagnosed("residuals"), self._chosen_causes(cause)
         sample, follow_up = self.model._sample, estimate.problem.follow_up

@@ -6,12 +6,11 @@ any kind of censoring, and for Cox's model with exact times it is the martingale
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from statsurv._typing import BoolArray, FloatArray
-from statsurv.estimation.fine_gray import FineGrayEstimate
+from statsurv.estimation.fine_gray import CensoringWeights, FineGrayEstimate
 from statsurv.estimation.hazard import UNKNOWN, HazardEstimate
 from statsurv.estimation.predictor import Stepwise
 from statsurv.inference.diagnostics.pieces import N_STAGES, Ladder, Pieces, cut
@@ -19,7 +18,7 @@ from statsurv.inference.diagnostics.pieces import N_STAGES, Ladder, Pieces, cut
 ENTRY, LEFT, RIGHT = range(N_STAGES)  # the ends of the stages
 
 
-def censoring_weights(estimate: HazardEstimate) -> list[Any]:
+def censoring_weights(estimate: HazardEstimate) -> list[CensoringWeights]:
     """Give the weights with which competing events stay at risk, in a Fine-Gray fit."""
     return estimate.censoring_weights() if isinstance(estimate, FineGrayEstimate) else []
 
@@ -84,6 +83,13 @@ class Fitted:
             if baseline.falls is not None:
                 falls = baseline.falls[follow_up.stratum] <= follow_up.times[follow_up.right]
                 hazards[falls & follow_up.bracketed, k, RIGHT] = np.inf
+            elif self.n_causes > 1 and not self.problem.barrier:
+                # Nothing bounds the jump after the last subject known to have escaped this cause.
+                last = np.zeros(follow_up.n_strata, dtype=np.intp)
+                escaped = follow_up.censored | self.possible[:, k]
+                np.maximum.at(last, follow_up.stratum[escaped], follow_up.left[escaped])
+                falls = self.possible[:, k] & (follow_up.right > last[follow_up.stratum])
+                hazards[falls, k, RIGHT] = np.inf
         return hazards
 
     def _survival_slope(self, subjects: BoolArray, end: int) -> FloatArray:

@@ -139,8 +139,7 @@ def cut(
     edges = np.append(ORIGIN, spaced(ladder.ticks[~ladder.is_origin], BANDS))
     stratum = follow_up.stratum[whole.subject]
     first, *rest = (
-        _in_band(whole, stratum, ladder, predictor, params, *band)
-        for band in pairwise(edges)
+        _in_band(whole, stratum, ladder, predictor, params, *band) for band in pairwise(edges)
     )
     pieces = first.join(*rest)
     return pieces.take(np.lexsort((pieces.lo, pieces.subject)))

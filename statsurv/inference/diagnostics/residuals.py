@@ -40,9 +40,10 @@ def deviance(estimate: HazardEstimate, *, by_subject: bool) -> FloatArray:
     if follow_up.bracketed.any():
         fitted = Fitted(estimate)
         inside = fitted.possible & follow_up.bracketed[:, None]
-        gain[inside] = _interval_gain(*fitted.hazards[inside][:, [LEFT, RIGHT]].T)
         if problem.cause is not None:
-            gain[follow_up.bracketed & (problem.cause == UNKNOWN)] = np.nan
+            unknown = follow_up.bracketed & (problem.cause == UNKNOWN)
+            gain[unknown], inside[unknown] = np.nan, False
+        gain[inside] = _interval_gain(*fitted.hazards[inside][:, [LEFT, RIGHT]].T)
     values = np.sign(residual) * np.sqrt(2 * np.maximum(gain, 0.0))
     return on_last_row(follow_up, values) if whole and not by_subject else values
 

@@ -1,0 +1,48 @@
+"""The sums behind check_fit, against refits and against the likelihood of a larger model."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from statsurv.inference.diagnostics.fitted import Fitted
+from statsurv.inference.diagnostics.sums import ResidualSums
+from tests.diagnosed import DESIGNS, fit_design
+
+
+def sums_of(estimate, cause):
+    """Sum over f = x for early and for all times, and over f = 1 where x is negative."""
+    sums = ResidualSums(Fitted(estimate), cause)
+    x, ticks = sums.pieces.x[:, -1], sums.ladder.ticks * 1.0
+    middle = len(estimate.problem.follow_up.times) / 2
+    in_time = sums(x, ticks, np.array([middle, np.inf]))
+    in_x = sums(1.0, ticks, np.where(x[:, None] < 0, np.inf, -np.inf))
+    return [np.hstack(pair) for pair in zip(in_time, in_x, strict=True)]
+
+
+@pytest.mark.parametrize("design", DESIGNS)
+def test_influence_is_the_derivative_of_the_sum_in_a_subjects_weight(design):
+    estimate = fit_design(design)._estimate
+    problem, cause = estimate.problem, len(estimate.baselines) - 1
+    direction = np.random.default_rng(0).normal(size=len(problem.weights)) * problem.weights
+
+    def total(step):
+        weights = problem.weights + step * direction
+        return weights @ sums_of(estimate.resolve(replace(problem, weights=weights)), cause)[0]
+
+    residual, influence = sums_of(estimate, cause)
+    size = np.linalg.norm(residual * direction[:, None], axis=0)
+    expected = (total(1e-3) - total(-1e-3)) / 2e-3
+    # Efron's shares and the rates of a varying predictor are held fixed, and Fine and Gray's
+    # variance is not quite the derivative of their weights.
+    rough = any(word in design for word in ("efron", "time", "Fine"))
+    assert_allclose(direction @ influence / size, expected / size, atol=0.02 if rough else 1e-3)
+
+
+@pytest.mark.parametrize("design", [name for name in DESIGNS if "time" not in name])
+def test_the_score_process_ends_at_zero(design):
+    estimate = fit_design(design)._estimate
+    for cause in range(len(estimate.baselines)):
+        residual, _ = sums_of(estimate, cause)
+        assert abs(estimate.problem.weights @ residual[:, 1]) < 1e-3
