@@ -8,6 +8,7 @@ def lay_out(
     row: IntArray,
     jump: IntArray,
     sign: IntArray,
+    joins: IntArray,
 ) -> int: ...
 def take_transposed(x: FloatArray, rows: IntArray, out: FloatArray) -> None: ...
 def sweep_changes(

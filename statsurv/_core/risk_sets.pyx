@@ -5,6 +5,7 @@ from libc.math cimport INFINITY, exp, floor, log, sqrt
 cdef enum:
     BLOCK = 256  # columns of this length stay in the fastest cache
     LANES = 8  # separate partial sums, which the compiler may keep in vector registers
+    RUN_DISTANCE = 512  # from the last of Efron's terms, in lengths of the run
     MOST_NODES = 128  # that tile a span of a tree: two for each bit of an index
 
 
@@ -16,6 +17,7 @@ def lay_out(
     Py_ssize_t[::1] row,  # (room for all changes,) out
     Py_ssize_t[::1] jump,  # out
     signed char[::1] sign,  # out
+    Py_ssize_t[::1] joins,  # (rows,) out: the change at which each row joins, if it does
 ):
     """List the changes to the risk set by falling jump, and return their number.
 
@@ -32,18 +34,20 @@ def lay_out(
         for j in range(place.shape[0] - 1, -1, -1):
             count, place[j] = place[j], size
             if count == 0:
-                row[size], jump[size], sign[size] = 0, j, 0
+                row[size], sign[size] = 0, 0
                 count, place[j] = 1, size + 1
+            for at in range(size, size + count):
+                jump[at] = j
             size += count
         for i in range(lo.shape[0]):
             if lo[i] < hi[i]:
                 j = hi[i] - 1
                 at, place[j] = place[j], place[j] + 1
-                row[at], jump[at], sign[at] = i, j, 1
+                row[at], sign[at], joins[i] = i, 1, at
                 if not opens[lo[i]]:
                     j = lo[i] - 1
                     at, place[j] = place[j], place[j] + 1
-                    row[at], jump[at], sign[at] = i, j, -1
+                    row[at], sign[at] = i, -1
     return size
 
 
@@ -249,14 +253,14 @@ def tree_jumps(
                     out[i, c] += factor * tree[j, c]
 
 
-cdef inline void _add_efron(double* sums, double f, double share, double weight) noexcept nogil:
+cdef inline double _add_efron(double* sums, double f, double share, double weight) noexcept nogil:
     cdef double u = 1.0 / (1.0 - f * share)
-    sums[0] += weight * log(u)
     sums[1] += weight * u
     sums[2] += weight * u * f
     sums[3] += weight * u * u
     sums[4] += weight * u * u * f
     sums[5] += weight * u * u * f * f
+    return u
 
 
 def efron_means(
@@ -266,19 +270,23 @@ def efron_means(
 ):
     """Average log u, u, uf, u², u²f and u²f² over f = 0, 1/d ... (d - 1)/d: u = 1/(1 - f share)."""
     cdef Py_ssize_t j
-    cdef double d, done, run, middle, reach
+    cdef double d, each, done, run, middle, reach, product, pair
+    cdef double* sums
     with nogil:
         for j in range(tied.shape[0]):
-            d, done = tied[j], 0.0
+            d, each, done, product, sums = tied[j], 1 / tied[j], 0.0, 1.0, &out[j, 0]
+            # Far from the pole of u, Gauss's two-point rule sums a run of terms to rounding error,
+            # so that counts in the billions cost next to nothing.
+            while d - done >= 3 * RUN_DISTANCE:
+                run = floor((d - done) / RUN_DISTANCE)
+                middle, reach = done + (run - 1) / 2, sqrt((run * run - 1) / 12)
+                pair = _add_efron(sums, (middle - reach) / d, share[j], run * each / 2)
+                pair *= _add_efron(sums, (middle + reach) / d, share[j], run * each / 2)
+                sums[0] += log(pair) * run * each / 2
+                done += run
             while done < d:
-                # Far from the pole of u, Gauss's two-point rule sums a run of terms to rounding
-                # error, so that counts in the billions cost next to nothing.
-                run = floor((d - done) / 512)
-                if run < 3:
-                    _add_efron(&out[j, 0], done / d, share[j], 1 / d)
-                    done += 1
-                else:
-                    middle, reach = done + (run - 1) / 2, sqrt((run * run - 1) / 12)
-                    _add_efron(&out[j, 0], (middle - reach) / d, share[j], run / d / 2)
-                    _add_efron(&out[j, 0], (middle + reach) / d, share[j], run / d / 2)
-                    done += run
+                product *= _add_efron(sums, done / d, share[j], each)
+                done += 1
+                if product > 1e200 or done >= d:  # one logarithm serves many terms
+                    sums[0] += log(product) * each
+                    product = 1.0

@@ -10,6 +10,7 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from statsurv._core import risk_sets as kernels
 from statsurv._typing import BoolArray, FloatArray, IntArray
@@ -32,6 +33,7 @@ class Derivatives(NamedTuple):
 class Exposure(ABC):
     """The matrix at some coefficients."""
 
+    sets: RiskSets
     level: FloatArray | float
     total: FloatArray  # (jumps,) the weighted sum of each column
     moment: FloatArray  # (jumps, params) the same, times ∇η
@@ -51,8 +53,19 @@ class Exposure(ABC):
         """Sum each row's cells × hazard × ∇η: (rows, params)."""
 
     @abstractmethod
-    def derivatives(self, hazard: FloatArray, spared: FloatArray | None) -> Derivatives:
-        """Take μ as the cells times `hazard`. Each event's weighted μ is less by `spared`."""
+    def derivatives(self, hazard: FloatArray, relief: FloatArray | None) -> Derivatives:
+        """Take μ as the cells times `hazard`. At its own jump, an event's hazard is less `relief`."""
+
+    def event_sums(self, weights: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Give the part of `total` and of `moment` that is due to each jump's own events."""
+        risk, jump = weights * np.exp(self.event_eta), self.sets.event_jump
+        shape = self.sets.n_jumps, len(jump)
+        adding = sparse.csc_array((risk, jump, np.arange(len(jump) + 1)), shape=shape)
+        return self.sets.by_jump(risk), adding @ self.event_x
+
+    def spared(self, relief: FloatArray) -> FloatArray:
+        """Multiply each event's own cell by a value of its jump."""
+        return np.exp(self.event_eta) * relief[self.sets.event_jump]
 
 
 class Sweep:
@@ -63,12 +76,17 @@ class Sweep:
         changes = sets.changes
         self.x = np.empty((predictor.n_params, len(changes.row)))
         kernels.take_transposed(predictor.x, changes.row, self.x)
-        self.offset = predictor.offset[changes.row] if predictor.offset.any() else 0.0
-        self.weights = weights[changes.row] * changes.sign
+        self.offset = predictor.offset[changes.row] if predictor.offset.any() else None
+        self.weights = _take(weights, changes.row)
+        self.weights *= changes.sign
         self.subtracts = bool((changes.sign < 0).any())
-        of_events = np.zeros(len(self.weights))
-        of_events[changes.of_event] = weights[sets.events]
-        self.event_sum = self.x @ of_events
+        self.is_event = np.zeros(len(self.weights), dtype=bool)
+        self.is_event[changes.of_event] = True
+        self.event_sum = self.x @ (self.weights * self.is_event)
+
+    @cached_property
+    def new_jump(self) -> BoolArray:
+        return np.diff(self.sets.changes.jump, prepend=-1) != 0
 
     @cached_property
     def event_x(self) -> FloatArray:
@@ -77,7 +95,8 @@ class Sweep:
     def at(self, params: FloatArray) -> Exposure:
         """Take running sums, unless they would overflow or cancel."""
         eta = params @ self.x
-        eta += self.offset
+        if self.offset is not None:
+            eta += self.offset
         if max(eta.max(), -eta.min()) < LARGEST_ETA:
             swept = _SweptExposure(self, params, eta)
             if not self.subtracts or (swept.removed() <= MOST_CANCELLED * swept.total).all():
@@ -103,20 +122,25 @@ class _SweptExposure(_StepwiseExposure):
 
     def __init__(self, sweep: Sweep, params: FloatArray, eta: FloatArray) -> None:
         self.sweep, self.sets, self.params = sweep, sweep.sets, params
-        self.level, self.event_eta = 0.0, eta.take(self.sets.changes.of_event)
+        self.level, self.event_eta = 0.0, _take(eta, self.sets.changes.of_event)
         self.risk = np.exp(eta, out=eta)
         self.risk *= sweep.weights
-        self.total, self.moment = self._sums(self.risk, sweep.x)
+        self.total, self.moment = self._sums(self.risk, sweep.x, self.sets.changes.restart)
 
-    def _sums(self, risk: FloatArray, x: FloatArray) -> tuple[FloatArray, FloatArray]:
-        changes, m = self.sets.changes, self.sets.n_jumps
-        total, moment = np.empty(m), np.empty((len(x), m))
-        kernels.sweep_changes(changes.jump, changes.restart, risk, x, total, moment)
+    def _sums(
+        self, risk: FloatArray, x: FloatArray, restart: BoolArray
+    ) -> tuple[FloatArray, FloatArray]:
+        total, moment = np.empty(self.sets.n_jumps), np.empty((len(x), self.sets.n_jumps))
+        kernels.sweep_changes(self.sets.changes.jump, restart, risk, x, total, moment)
         return total, moment.T
 
     def removed(self) -> FloatArray:
         """Give what was subtracted on the way to each total."""
-        return -self._sums(np.minimum(self.risk, 0.0), self.sweep.x[:0])[0]
+        leaving = np.minimum(self.risk, 0.0)
+        return -self._sums(leaving, self.sweep.x[:0], self.sets.changes.restart)[0]
+
+    def event_sums(self, weights: FloatArray) -> tuple[FloatArray, FloatArray]:
+        return self._sums(self.risk * self.sweep.is_event, self.sweep.x, self.sweep.new_jump)
 
     @cached_property
     def _row_risk(self) -> FloatArray:
@@ -129,13 +153,13 @@ class _SweptExposure(_StepwiseExposure):
         kernels.sweep_jumps(sets.lo, sets.hi, sets.opens, self._row_risk, running, out)
         return out
 
-    def derivatives(self, hazard: FloatArray, spared: FloatArray | None) -> Derivatives:
+    def derivatives(self, hazard: FloatArray, relief: FloatArray | None) -> Derivatives:
         sweep, changes, cumulative = self.sweep, self.sets.changes, np.empty(len(hazard))
         kernels.accumulate(self.sets.opens, np.ascontiguousarray(hazard), cumulative)
-        expected = cumulative.take(changes.jump)
+        expected = _take(cumulative, changes.jump)
+        if relief is not None:
+            expected -= _take(relief, changes.jump) * sweep.is_event
         expected *= self.risk
-        if spared is not None:
-            expected[changes.of_event] -= spared
         score = sweep.event_sum - sweep.x @ expected
         return Derivatives(score, weighted_outer(sweep.x.T, expected), 0.0)
 
@@ -144,7 +168,7 @@ class _TreeExposure(_StepwiseExposure):
     """Slower by the logarithm of the number of jumps, but accurate for any η."""
 
     def __init__(self, sweep: Sweep, params: FloatArray) -> None:
-        self.sweep, self.eta = sweep, sweep.predictor.eta(params)
+        self.sweep, self.sets, self.eta = sweep, sweep.sets, sweep.predictor.eta(params)
         sets, weights, m = sweep.sets, sweep.row_weights, sweep.sets.n_jumps
         self.levels, tree = np.empty(2 * m), np.zeros((2 * m, 1 + len(params)))
         values = np.column_stack([weights, sweep.predictor.x * weights[:, None]])
@@ -154,17 +178,18 @@ class _TreeExposure(_StepwiseExposure):
         self.event_eta = self.eta[sets.events] - self.levels[m + sets.event_jump]
 
     def times(self, values: FloatArray) -> FloatArray:
-        sets, (m, k) = self.sweep.sets, values.shape
+        sets, (m, k) = self.sets, values.shape
         tree, out = np.zeros((2 * m, k)), np.zeros((len(self.eta), k))
         tree[m:] = values
         kernels.tree_jumps(sets.lo, sets.hi, self.eta, self.levels, tree, out)
         return out
 
-    def derivatives(self, hazard: FloatArray, spared: FloatArray | None) -> Derivatives:
+    def derivatives(self, hazard: FloatArray, relief: FloatArray | None) -> Derivatives:
         sweep, x = self.sweep, self.sweep.predictor.x
-        expected = self.times(hazard[:, None])[:, 0] * sweep.row_weights
-        if spared is not None:
-            expected[sweep.sets.events] -= spared
+        expected = self.times(hazard[:, None])[:, 0]
+        if relief is not None:
+            expected[self.sets.events] -= self.spared(relief)
+        expected *= sweep.row_weights
         return Derivatives(sweep.event_sum - expected @ x, weighted_outer(x, expected), 0.0)
 
 
@@ -228,21 +253,25 @@ class _VaryingExposure(Exposure):
             out[rows] = block.by_row(_exp_above(block, self._level[jumps]) * hazard[jumps])
         return out
 
-    def derivatives(self, hazard: FloatArray, spared: FloatArray | None) -> Derivatives:
+    def derivatives(self, hazard: FloatArray, relief: FloatArray | None) -> Derivatives:
         p, by_row = len(self.params), np.zeros(len(self.weights))
-        by_row[self.sets.events] = 0.0 if spared is None else spared
+        by_row[self.sets.events] = 0.0 if relief is None else self.spared(relief)
         score, outer, curvature = np.zeros(p), np.zeros((p, p)), np.zeros((p, p))
         for rows, jumps, block in self._blocks():
             own, cells = self._event_cells(rows, jumps), _exp_above(block, self._level[jumps])
             events = rows[own[0]]
             cells *= hazard[jumps]
-            cells *= self.weights[rows, None]
             cells[own] -= by_row[events]
+            cells *= self.weights[rows, None]
             outer += block.outer(cells)
             cells[own] -= self.weights[events]
             score -= block.by_row(cells).sum(axis=0)
             curvature -= block.curvature(cells)
         return Derivatives(score, outer, curvature)
+
+
+def _take(values: FloatArray, index: IntArray) -> FloatArray:
+    return values.take(index, mode="clip")  # which is twice as fast as checking the bounds
 
 
 def _exp_above(block: Block, level: FloatArray) -> FloatArray:

@@ -133,7 +133,7 @@ class _Subdistribution(Exposure):
         level = np.full(sets.n_jumps, main.level)
         for part in parts:
             np.maximum(level, _level(*part), out=level)
-        self.main, self.level, lowered = main, level, main.level - level
+        self.sets, self.main, self.level, lowered = sets, main, level, main.level - level
         self.of_jump, self.lingering = np.exp(lowered), [_Lingering(*one, level) for one in parts]
         self.event_eta = main.event_eta + lowered[sets.event_jump]
         self.total, self.moment = main.total * self.of_jump, main.moment * self.of_jump[:, None]
@@ -153,9 +153,10 @@ class _Subdistribution(Exposure):
         observed = self.main.x_times(hazard * self.of_jump)
         return sum((one.x_times(hazard) for one in self.lingering), observed)
 
-    def derivatives(self, hazard: FloatArray, spared: FloatArray | None) -> Derivatives:
+    def derivatives(self, hazard: FloatArray, relief: FloatArray | None) -> Derivatives:
         parts = [one.derivatives(hazard) for one in self.lingering]
-        observed = self.main.derivatives(hazard * self.of_jump, spared)
+        relief = None if relief is None else relief * self.of_jump
+        observed = self.main.derivatives(hazard * self.of_jump, relief)
         return Derivatives._make(sum(terms) for terms in zip(observed, *parts, strict=True))
 
 

@@ -7,13 +7,12 @@ as R's do.
 """
 
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse, special
+from scipy import special
 
 from statsurv._core import risk_sets as kernels
-from statsurv._typing import FloatArray, IntArray
+from statsurv._typing import FloatArray
 from statsurv.estimation.exposure import Derivatives, Exposure, exposures, weighted_outer
 from statsurv.estimation.hazard import Problem
 from statsurv.estimation.risk_sets import RiskSets
@@ -27,14 +26,19 @@ class PartialLikelihood:
         self.weights = np.ascontiguousarray(problem.follow_up.by_row(problem.weights), dtype=float)
         self.event_weights = self.weights[sets.events]
         self.mass = sets.by_jump(self.event_weights)  # the weight of the events at each jump
-        self.ties = _Ties.of(problem, sets) if problem.efron else None
+        self.tied = np.zeros(0, dtype=np.intp)  # the jumps that Efron's rule splits
+        if problem.efron:
+            counts = problem.follow_up.by_row(problem.counts * (problem.weights > 0))
+            size = sets.by_jump(counts[sets.events])
+            self.tied = np.flatnonzero(size > 1)
+            self.tied_size = size[self.tied]
         self._exposures = exposures(sets, self.predictor, self.weights)
 
     def expose(self, params: FloatArray) -> Exposure:
         return self._exposures(params)
 
     def at(self, params: FloatArray) -> "Evaluation":
-        kind = Evaluation if self.ties is None else _EfronEvaluation
+        kind = _EfronEvaluation if len(self.tied) else Evaluation
         return kind(self, params)
 
 
@@ -89,8 +93,8 @@ class Evaluation:
         return self.exposure.moment * self.variance[:, None]
 
     @property
-    def _spared(self) -> FloatArray | None:
-        """The part of its own jump for which each event is not at risk, in expected events."""
+    def _relief(self) -> FloatArray | None:
+        """The part of each jump for which its own events are not at risk."""
         return None
 
     def _mean_outer(self) -> FloatArray:
@@ -98,8 +102,7 @@ class Evaluation:
 
     @cached_property
     def derivatives(self) -> Derivatives:
-        spared, weights = self._spared, self.likelihood.event_weights
-        return self.exposure.derivatives(self.hazard, None if spared is None else spared * weights)
+        return self.exposure.derivatives(self.hazard, self._relief)
 
     @property
     def score(self) -> FloatArray:
@@ -117,8 +120,8 @@ class Evaluation:
 
     def expected(self) -> FloatArray:
         expected = self.exposure.times(self.hazard[:, None])[:, 0]
-        if (spared := self._spared) is not None:
-            expected[self.sets.events] -= spared
+        if (relief := self._relief) is not None:
+            expected[self.sets.events] -= self.exposure.spared(relief)
         return expected
 
     def schoenfeld(self) -> FloatArray:
@@ -141,69 +144,31 @@ class Evaluation:
         return self.per_event[self.sets.event_jump]
 
 
-class _Ties(NamedTuple):
-    """The jumps with several events."""
-
-    jumps: IntArray
-    size: FloatArray  # how many events each has
-    events: IntArray  # those events, as positions among all events
-    group: IntArray  # the jump of each, as a position in `jumps`
-
-    @classmethod
-    def of(cls, problem: Problem, sets: RiskSets) -> "_Ties | None":
-        counts = problem.follow_up.by_row(problem.counts * (problem.weights > 0))
-        size = sets.by_jump(counts[sets.events])
-        is_tied = size > 1
-        if not is_tied.any():
-            return None
-        events = np.flatnonzero(is_tied[sets.event_jump])
-        group = (np.cumsum(is_tied) - 1)[sets.event_jump[events]]
-        return cls(np.flatnonzero(is_tied), size[is_tied], events, group)
-
-
 class _EfronEvaluation(Evaluation):
     """Efron's rule, as corrections to Breslow's at the tied jumps."""
 
     def __init__(self, likelihood: PartialLikelihood, params: FloatArray) -> None:
         super().__init__(likelihood, params)
-        assert likelihood.ties is not None
-        self.ties = ties = likelihood.ties
-        self.risk = np.exp(self.exposure.event_eta[ties.events])
-        self.tied_total, self.tied_mass = self.total[ties.jumps], likelihood.mass[ties.jumps]
-        share = self.risk * likelihood.event_weights[ties.events] / self.tied_total[ties.group]
-        means = np.zeros((len(ties.jumps), 6))
-        kernels.efron_means(ties.size, np.minimum(np.bincount(ties.group, share), 1.0), means)
+        self.tied = tied = likelihood.tied
+        own_total, own_moment = self.exposure.event_sums(likelihood.event_weights)
+        total, means = self.total[tied], np.zeros((len(tied), 6))
+        kernels.efron_means(likelihood.tied_size, np.minimum(own_total[tied] / total, 1.0), means)
         self.log_u, self.u, self.uf, self.uu, self.uuf, self.uuff = means.T
-        ends = np.zeros(len(self.sets.events) + 1, dtype=np.intp)
-        ends[ties.events + 1] = 1
-        adding = sparse.csc_array(
-            (share, ties.group, ends.cumsum()), shape=(len(ties.jumps), len(self.sets.events))
-        )
         # At step f the mean of ∇η over the risk set is u × (whole - f × part).
-        self.whole = self.exposure.moment[ties.jumps] / self.tied_total[:, None]
-        self.part = adding @ self.exposure.event_x
+        self.whole = self.exposure.moment.T.take(tied, axis=1) / total
+        self.part = own_moment.T.take(tied, axis=1) / total
 
-    def _scaled(self, values: FloatArray, factor: FloatArray) -> FloatArray:
-        values = values.copy()
-        values[self.ties.jumps] *= factor
-        return values
+    def _scaled(self, values: FloatArray, factor: FloatArray, untied: float = 1.0) -> FloatArray:
+        scaled = values * untied
+        scaled[self.tied] = values[self.tied] * factor
+        return scaled
 
-    def _blend(self, of_whole: FloatArray, of_part: FloatArray) -> FloatArray:
-        return of_whole[:, None] * self.whole - of_part[:, None] * self.part
-
-    def _at_own_jump(self, values: FloatArray) -> FloatArray:
-        """Multiply each event's risk by a value of its jump, which is 0 without ties."""
-        by_event = np.zeros(len(self.sets.events))
-        by_event[self.ties.events] = self.risk * values[self.ties.group]
-        return by_event
-
-    @property
-    def _tied_breslow(self) -> FloatArray:
-        return self.breslow[self.ties.jumps]
+    def _blend(self, of_whole: FloatArray, of_part: FloatArray | float) -> FloatArray:
+        return (of_whole * self.whole - of_part * self.part).T
 
     @property
     def loglike(self) -> float:
-        return super().loglike + float(self.tied_mass @ self.log_u)
+        return super().loglike + float(self.likelihood.mass[self.tied] @ self.log_u)
 
     @property
     def per_event(self) -> FloatArray:
@@ -220,31 +185,34 @@ class _EfronEvaluation(Evaluation):
     @property
     def mean(self) -> FloatArray:
         mean = super().mean
-        mean[self.ties.jumps] = self._blend(self.u, self.uf)
+        mean[self.tied] = self._blend(self.u, self.uf)
         return mean
 
     @property
     def fall(self) -> FloatArray:
         fall = super().fall
-        fall[self.ties.jumps] = self._blend(self.uu, self.uuf) * self._tied_breslow[:, None]
+        fall[self.tied] = self._blend(self.uu, self.uuf) * self.breslow[self.tied, None]
         return fall
 
     @property
-    def _spared(self) -> FloatArray:
-        return self._at_own_jump(self._tied_breslow * self.uf)
+    def _relief(self) -> FloatArray:
+        return self._scaled(self.breslow, self.uf, untied=0.0)
 
     def _mean_outer(self) -> FloatArray:
-        on_whole = self._blend(self.uu - 1, self.uuf).T * self.tied_mass
-        on_part = self._blend(self.uuf, self.uuff).T * self.tied_mass
-        return super()._mean_outer() + on_whole @ self.whole - on_part @ self.part
+        # The mean of u² (whole - f × part)², with the square completed in `part`.
+        slope, mass = self.uuf / self.uuff, self.likelihood.mass[self.tied]
+        on_whole = self._scaled(self.breslow / self.total, self.uu - slope * self.uuf)
+        rest = weighted_outer(self._blend(slope, 1.0), mass * self.uuff)
+        return weighted_outer(self.exposure.moment, on_whole) + rest
 
     def score_rows(self) -> FloatArray:
-        scores, ties = super().score_rows(), self.ties
-        x, risk = self.exposure.event_x[ties.events], self.risk * self._tied_breslow[ties.group]
-        away = x * self.uf[ties.group, None] - self._blend(self.uuf, self.uuff)[ties.group]
-        scores[self.sets.events[ties.events]] += risk[:, None] * away
+        scores, own = super().score_rows(), self.sets.event_jump
+        centre = np.zeros((self.sets.n_jumps, len(self.params)))
+        centre[self.tied] = self._blend(self.uuf / self.uf, self.uuff / self.uf)
+        away = self.exposure.event_x - centre.take(own, axis=0)
+        scores[self.sets.events] += self.exposure.spared(self._relief)[:, None] * away
         return scores
 
     def _own_effect(self) -> FloatArray:
-        spared = self._at_own_jump(self._tied_breslow / self.tied_total * self.uuf)
-        return super()._own_effect() + spared
+        relief = self._scaled(self.breslow / self.total, self.uuf, untied=0.0)
+        return super()._own_effect() + self.exposure.spared(relief)

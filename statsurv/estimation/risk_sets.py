@@ -76,13 +76,11 @@ class RiskSets:
     def changes(self) -> Changes:
         room, ends = 2 * len(self.lo) + self.n_jumps, np.zeros(self.n_jumps, dtype=np.intp)
         row, jump, sign = (np.empty(room, dtype=kind) for kind in (np.intp, np.intp, np.int8))
-        size = kernels.lay_out(self.lo, self.hi, self.opens, ends, row, jump, sign)
+        joins = np.empty_like(self.lo)
+        size = kernels.lay_out(self.lo, self.hi, self.opens, ends, row, jump, sign, joins)
         row, jump, sign, restart = row[:size], jump[:size], sign[:size], np.zeros(size + 1, bool)
         restart[0] = restart[ends[self.opens]] = True
-        joining = np.flatnonzero(sign > 0)
-        place = np.empty(len(self.lo), dtype=np.intp)
-        place[row[joining]] = joining
-        return Changes(row, jump, sign, restart[:size], place[self.events])
+        return Changes(row, jump, sign, restart[:size], joins[self.events])
 
     @cached_property
     def tiles(self) -> list[tuple[IntArray, slice]]:
