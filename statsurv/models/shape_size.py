@@ -113,9 +113,9 @@ class ShapeSizeModel(SurvivalModel):
         size = {"size": slice(p, 2 * p)} if self.size_link == "monotone" else {}
         return {"shape": slice(0, p), **size}
 
-    def _solve(self, settings: Settings) -> Estimate:
+    def _problem(self) -> Problem:
         sample = self._sample
-        problem = Problem.of(
+        return Problem.of(
             sample.follow_up,
             _covariates(sample),
             sample.counts,
@@ -123,7 +123,9 @@ class ShapeSizeModel(SurvivalModel):
             full=self.objective == "full",
             monotone=self.size_link == "monotone",
         )
-        return solve(problem, sample.weights, settings)
+
+    def _solve(self, settings: Settings) -> Estimate:
+        return solve(self._problem(), self._sample.weights, settings)
 
     def _covariance(
         self, kind: str, estimate: Estimate, units: Units, plan: Resampling

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import ndtr
 from statsmodels.stats.contrast import ContrastResults
 
-from statsurv._checks import warn
+from statsurv._checks import level, warn
 from statsurv._typing import FloatArray
 from statsurv.data.columns import where
 from statsurv.data.schema import NewRows
@@ -18,7 +18,7 @@ from statsurv.estimation.shape_size.solver import ShapeSizeEstimate
 from statsurv.graphics.curves import plot_curves
 from statsurv.inference import shape_size as curves
 from statsurv.inference import unit_norm, wald
-from statsurv.inference.bands import Band
+from statsurv.inference.bands import Band, PercentileBand
 from statsurv.inference.covariance import Covariance
 from statsurv.inference.prediction import Prediction, Request
 from statsurv.models.predicting import MOST_PLOTTED
@@ -249,16 +249,19 @@ class ShapeSizeResults(SurvivalResults):
         DataFrame
             Tidy: ``row``, ``time``, ``estimate``, ``se``, ``ci_lower`` and ``ci_upper``.
         """
-        return self._shape_frame(self._new_rows(exog, {}), times, cumulative, alpha)
+        return self._shape_frame(self._new_rows(exog, {}), times, cumulative, level(alpha))
 
     def _shape_frame(
-        self, rows: NewRows, times: Any, cumulative: bool, alpha: float
+        self, rows: NewRows, times: Any, cumulative: bool, alpha: float | None
     ) -> pd.DataFrame:
         request = self._request(rows, "mean", times, None, None)
         density = partial(curves.density, window=self._window, horizon=self._last_time)
         function: Any = curves.cumulative_shape if cumulative else density
-        band = self._resampled.band(partial(function, x=self._whitened(rows), times=request.points))
-        return Prediction(request, band).summary_frame(alpha)
+        shape = partial(function, x=self._whitened(rows), times=request.points)
+        if alpha is None:
+            bare = PercentileBand(shape(self._estimate.surface), np.empty(0))
+            return Prediction(request, bare).summary_frame()[["row", "time", "estimate"]].copy()
+        return Prediction(request, self._resampled.band(shape)).summary_frame(alpha)
 
     def plot_shape(
         self,
@@ -272,9 +275,7 @@ class ShapeSizeResults(SurvivalResults):
         rows = self._new_rows(exog, {})
         if len(rows.index) > MOST_PLOTTED:
             raise ValueError(f"That would draw {len(rows.index)} curves. Pass the few to show.")
-        frame = self._shape_frame(rows, times, cumulative, 0.05 if alpha is None else alpha)
-        if alpha is None:
-            frame = frame[["time", "estimate"]].copy()
+        frame = self._shape_frame(rows, times, cumulative, alpha)
         title, names = self._legend(rows)
         title = f"{title} " if title in frame else title
         frame[title] = np.repeat(names, len(frame) // len(names))

@@ -52,7 +52,7 @@ class IndexFit:
         """Maximize the same objective under other weights."""
         if self.split:
             # The estimate may be a stationary point whatever the weights, and hold a climb there.
-            return search(objective, self.best.direction, self.even, maxiter, tol)[0]
+            return search(objective, self.best.direction, self.even, maxiter, tol, climbs=2)[0]
         ends = (
             climb(objective, peak.direction, maxiter, tol, peak.inverse_curvature)
             for peak in self.peaks

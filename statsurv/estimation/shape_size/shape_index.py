@@ -14,7 +14,7 @@ TIME_BINS = 8  # in one bandwidth
 # this many nodes make a bandwidth of the same variance. Linear binning in time adds 1/3 as well.
 NODES_PER_BANDWIDTH = np.sqrt(16 + 3)
 BINS_PER_BANDWIDTH = np.sqrt(TIME_BINS**2 + 3)
-_TAPS = (1 - (np.arange(TIME_BINS) / TIME_BINS) ** 2) ** 3
+_TAPS = (1 - (np.arange(TIME_BINS) / TIME_BINS) ** 2) ** 3 * (BINS_PER_BANDWIDTH / TIME_BINS)
 
 
 def bandwidths(n: float, multiplier: float) -> tuple[float, float]:
@@ -44,7 +44,7 @@ class ShapeLikelihood:
         return cls(records, scaled, when, full)
 
     def objective(self, weights: FloatArray) -> Objective:
-        """Give the log pseudo-likelihood per event, up to a constant."""
+        """Give the log pseudo-likelihood per event."""
         records, mass = self.records, self.records.mass(weights)
         of_events = mass[records.events]
         total = of_events.sum()

@@ -1,7 +1,8 @@
 """Maximizing a smooth function of a direction."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import islice
 from math import cos, sqrt
 
 import numpy as np
@@ -10,8 +11,7 @@ from statsurv._typing import FloatArray
 
 Objective = Callable[[FloatArray], tuple[float, FloatArray]]  # the value and its gradient
 FIRST_STEP, LONGEST_STEP = 0.1, 0.4  # radians, roughly
-SCREENED = 20  # directions tried, for each dimension
-CLIMBS = 4
+SCREENED = 5  # directions tried, for each dimension and each climb
 STARTS_APART, PEAKS_APART = 0.3, 0.02  # radians
 
 
@@ -67,7 +67,7 @@ def climb(
 
 
 def search(
-    objective: Objective, guess: FloatArray, even: bool, maxiter: int, tol: float
+    objective: Objective, guess: FloatArray, even: bool, maxiter: int, tol: float, climbs: int = 4
 ) -> list[Peak]:
     """Climb from the best of many directions, and give the distinct peaks, highest first.
 
@@ -75,27 +75,25 @@ def search(
     """
     p = len(guess)
     # A fixed scatter, so that an estimate depends on the data alone.
-    scatter = np.random.default_rng(0).standard_normal((SCREENED * p * (p > 1), p))
+    scatter = np.random.default_rng(0).standard_normal((SCREENED * climbs * p * (p > 1), p))
     candidates = [unit(one) for one in (*np.eye(p), *scatter, guess) if one.any()]
     if not even:
         candidates += [-axis for axis in np.eye(p)]
     candidates.sort(key=lambda one: -objective(one)[0])
-    starts = [candidates[at] for at in _distinct(candidates, even, STARTS_APART)]
+    starts = [candidates[at] for at in islice(_distinct(candidates, even, STARTS_APART), climbs)]
     peaks = [climb(objective, start, maxiter, tol) for start in starts]
     peaks.sort(key=lambda peak: -peak.value)
     return [peaks[at] for at in _distinct([peak.direction for peak in peaks], even, PEAKS_APART)]
 
 
-def _distinct(directions: list[FloatArray], even: bool, angle: float) -> list[int]:
-    """Pick the first few directions that lie `angle` apart."""
-    picked: list[int] = []
+def _distinct(directions: list[FloatArray], even: bool, angle: float) -> Iterator[int]:
+    """Pick each direction that lies `angle` apart from those picked before it."""
+    picked: list[FloatArray] = []
     for at, one in enumerate(directions):
-        cosines = [one @ directions[earlier] for earlier in picked]
+        cosines = [one @ earlier for earlier in picked]
         if all((abs(cosine) if even else cosine) < cos(angle) for cosine in cosines):
-            picked.append(at)
-        if len(picked) == CLIMBS:
-            break
-    return picked
+            picked.append(one)
+            yield at
 
 
 def _tangent(vector: FloatArray, direction: FloatArray) -> FloatArray:
