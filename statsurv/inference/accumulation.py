@@ -17,6 +17,7 @@ from statsurv.transformations import Transformation
 
 CELLS = 2**18  # numbers in a block of work
 LARGEST_ETA = 300.0  # so that a variance, of order exp(2η), stays finite
+POOLED_ETA = 0.002  # averaging η within this range moves a mean curve by about 1e-7
 UNBOUNDED = 1e100  # a total beyond this may have met that cap, and is infinite for all purposes
 
 
@@ -104,6 +105,10 @@ class Accumulation(ABC):
         ends = self.first_row[curves.start : curves.stop + 1]
         return replace(self, rows=self.rows[ends[0] : ends[-1]], first_row=ends - ends[0])
 
+    def pooled(self, weights: FloatArray) -> tuple["Accumulation", IntArray]:
+        """Merge curves that hardly differ, if that is easy. Also give what each has become."""
+        return self, np.arange(len(weights))
+
     @property
     def _is_path(self) -> bool:
         return len(self.rows) >= len(self.first_row)
@@ -138,6 +143,20 @@ class _ByRow(Accumulation):
     def bends(self) -> IntArray:  # type: ignore[override]
         changes = self._span[0] if self._is_path else np.empty(0, dtype=np.intp)
         return np.unique(changes[changes > 0])
+
+    def pooled(self, weights: FloatArray) -> tuple[Accumulation, IntArray]:
+        if self._is_path:
+            return super().pooled(weights)
+        source = self.source
+        assert not callable(source.x)
+        x, offset = source.x[self.rows], source.offset[self.rows]
+        bins = np.rint((x @ source.params + offset) / POOLED_ETA)
+        first, member = np.unique(bins, return_index=True, return_inverse=True)[1:]
+        shares = weights / np.bincount(member, weights)[member]
+        mean = sparse.csc_array((shares, member, np.arange(len(member) + 1)))
+        start, stop = source.start[self.rows[first]], source.stop[self.rows[first]]
+        means = Rows(mean @ x, mean @ offset, start, stop, source.params)
+        return _ByRow(self.steps, means, np.arange(len(first)), np.arange(len(first) + 1)), member
 
     def _of_rows(self, knots: IntArray) -> tuple[FloatArray, FloatArray]:
         assert not callable(self.source.x)

@@ -7,10 +7,9 @@ import numpy as np
 
 from statsurv._typing import FloatArray, IntArray
 from statsurv.inference.accumulation import LARGEST_ETA, UNBOUNDED, Steps, runs
-from statsurv.inference.bands import WaldBand
 from statsurv.inference.brackets import gap_starts
 from statsurv.inference.delta import INFLUENCE_CELLS, Uncertainty
-from statsurv.inference.smoothing import Smoother, choose_bandwidth
+from statsurv.inference.smoothing import RateBand, Smoother, choose_bandwidth
 
 FEW_AT_RISK = 10  # where the default times end
 N_TIMES = 101
@@ -28,7 +27,8 @@ class BaselineRate:
 
     @cached_property
     def span(self) -> tuple[float, float]:
-        return float(self.start.min()), float(self.steps.times.max(initial=self.stop.max()))
+        last = float(self.steps.times.max(initial=self.stop.max(initial=0.0)))
+        return float(self.start.min(initial=last)), last
 
     def default_times(self) -> FloatArray:
         """Cover follow-up, but for a tail in which hardly anyone is at risk."""
@@ -47,9 +47,9 @@ class BaselineRate:
         # Judged at the centre of the covariates, where the coefficients' error is least.
         return choose_bandwidth(smoother, self._jumps, self._at_risk, self._noise)
 
-    def band(self, smoother: Smoother, times: FloatArray) -> WaldBand:
+    def band(self, smoother: Smoother, times: FloatArray) -> RateBand:
         """Give the rate with its standard errors; NaN outside follow-up."""
-        estimate, se = np.full((2, len(times)), np.nan)
+        estimate, se, nearby = np.full((3, len(times)), np.nan)
         first, last = self.span
         inside = np.flatnonzero((first <= times) & (times <= last) & (first < last))
         factors, uncertainty = self._factors(), self.uncertainty
@@ -57,13 +57,15 @@ class BaselineRate:
         longest = max(len(uncertainty.units.weights), uncertainty.n_jumps)
         for part in runs(len(inside), 1, min(N_TIMES, INFLUENCE_CELLS // longest)):
             chosen = inside[part]
-            estimate[chosen], weights = smoother.positive_rate(jumps, times[chosen])
+            nearby[chosen], estimate[chosen] = smoother.rates(jumps, times[chosen])
+            weights = smoother.weights(times[chosen])
             slopes = np.zeros((len(uncertainty.estimate.params), len(chosen)))
             slopes[self.steps.baseline.columns] = -(weights @ (self._centre * jumps[:, None])).T
             loadings = np.zeros((uncertainty.n_jumps, len(chosen)))
             loadings[own] = weights.T * factors[:, None]
             se[chosen] = np.sqrt(np.maximum(np.diag(uncertainty.covariance(slopes, loadings)), 0))
-        return WaldBand(np.where(estimate > UNBOUNDED, np.inf, estimate), se, "log")
+        estimate[estimate > UNBOUNDED] = np.inf
+        return RateBand(np.maximum(estimate, 0.0), se, nearby)
 
     @property
     def _jumps(self) -> FloatArray:

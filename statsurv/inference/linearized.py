@@ -98,11 +98,11 @@ class Linearized:
         np.multiply(from_end.cumsum(axis=2)[..., ::-1], self._risks[:, None], out=gradient[..., p:])
         return gradient
 
-    def summed_gradient(self, weights: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Give a weighted sum's derivatives: (params, times) and (cells, times)."""
-        read, pull = self.reading.read, self.pull * weights[:, None]
+    def summed_gradient(self, weights: FloatArray) -> FloatArray:
+        """Give the derivatives of a weighted sum, not yet read: (params + cells, knots)."""
+        pull = self.pull * weights[:, None]
         in_params = np.einsum("pck,ck->pk", self.slopes, pull)
-        return read(in_params), read(np.triu(self._risks.T @ pull, 1))
+        return np.vstack([in_params, np.triu(self._risks.T @ pull, 1)])
 
     def blur(self) -> FloatArray:
         """Give the error of each curve that comes from that of the baseline's level."""

@@ -9,6 +9,7 @@ from scipy.special import ndtr
 
 from statsurv._core import smoothing
 from statsurv._typing import FloatArray, IntArray
+from statsurv.inference.bands import WaldBand
 
 KERNELS = ("epanechnikov", "gaussian")
 GAUSSIAN_WIDTH = 2.214  # the half-width of Epanechnikov's kernel that smooths as much as SD 1
@@ -35,31 +36,22 @@ class Smoother:
         Near an end the weights make a linear rate come out exactly, so some are negative. Without
         `local_linear` they are only scaled up, which makes a constant rate come out exactly.
         """
+        times, weights = np.ascontiguousarray(times), np.zeros((len(times), len(self.places)))
         flat, linear = self._lines(times)
-        return self._weigh(times, linear if local_linear else flat)
+        lines = linear if local_linear else flat
+        smoothing.weigh(self.places, times, self.bandwidth, self._is_gaussian, lines, weights)
+        return weights
 
-    def positive_rate(self, jumps: FloatArray, times: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Give a rate that is never negative, and its derivatives in the jumps, (times, jumps).
-
-        With f the scaled-up estimate and g the local linear one, it is f exp(g / f - 1). That has
-        a bias of the same order as g, and equals both away from the ends.
-        """
+    def rates(self, jumps: FloatArray, times: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Give the scaled-up and the local linear rate, without forming the weights."""
         times, sums = np.ascontiguousarray(times), np.empty((2, len(times)))
         smoothing.smooth(self.places, jumps, times, self.bandwidth, self._is_gaussian, sums)
         flat, linear = self._lines(times)
-        f, g = (flat * sums).sum(axis=0), (linear * sums).sum(axis=0)
-        ratio = np.divide(g, f, out=np.ones(len(times)), where=f > 0)
-        factor = np.exp(ratio - 1)
-        return f * factor, self._weigh(times, factor * (linear + (1 - ratio) * flat))
+        return (flat * sums).sum(axis=0), (linear * sums).sum(axis=0)
 
     @property
     def _is_gaussian(self) -> bool:
         return self.kernel == "gaussian"
-
-    def _weigh(self, times: FloatArray, lines: FloatArray) -> FloatArray:
-        times, weights = np.ascontiguousarray(times), np.zeros((len(times), len(self.places)))
-        smoothing.weigh(self.places, times, self.bandwidth, self._is_gaussian, lines, weights)
-        return weights
 
     def _lines(self, times: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Give the (a, b) in (a + bu) K(u) of the scaled-up and of the local linear estimate."""
@@ -75,6 +67,25 @@ class Smoother:
             return np.array([mass, -peak * fall, mass - u * peak * (1 + fall)])
         u = np.clip(u, -1, 1)
         return 0.75 * np.array([u**k / k - u ** (k + 2) / (k + 2) for k in (1, 2, 3)])
+
+
+@dataclass(frozen=True)
+class RateBand:
+    """Intervals for a smoothed rate that cannot be negative.
+
+    They have the skew of the log scale, taken from `nearby`, the scaled-up rate. That is the
+    estimate itself except near an end, where the estimate can be 0 and have no logarithm.
+    """
+
+    estimate: FloatArray
+    se: FloatArray
+    nearby: FloatArray
+
+    def limits(self, alpha: float) -> tuple[FloatArray, FloatArray]:
+        lower, upper = WaldBand(self.nearby, self.se, "log").limits(alpha)
+        with np.errstate(invalid="ignore"):
+            shift = self.estimate - self.nearby
+        return np.maximum(lower + shift, 0.0), upper + shift
 
 
 def choose_bandwidth(

@@ -9,13 +9,14 @@ import numpy as np
 from statsurv._typing import FloatArray, IntArray
 from statsurv.data.schema import NewRows
 from statsurv.estimation.hazard import Baseline, HazardEstimate
-from statsurv.inference import brackets, hazard_curves, standardizing
+from statsurv.inference import brackets, hazard_curves
 from statsurv.inference.accumulation import Accumulation, Rows, Steps
 from statsurv.inference.bands import Band, Envelope
 from statsurv.inference.covariance import MODEL_BASED
 from statsurv.inference.delta import Uncertainty
 from statsurv.inference.hazard_curves import Group, HazardBand
 from statsurv.inference.prediction import Means, Request
+from statsurv.inference.standardizing import Population, covariances
 from statsurv.inference.steps import InvertedBand, finite, trace
 from statsurv.models.results import SurvivalResults
 
@@ -98,7 +99,7 @@ class HazardPredictions(SurvivalResults):
 
     def _last_seen(self) -> FloatArray:
         """Give each stratum's last time at which someone was known to be event-free."""
-        seen = self.model._sample.follow_up
+        seen = self._estimate.problem.follow_up
         last = np.zeros(seen.n_strata)
         np.maximum.at(last, seen.stratum, seen.times[seen.left])
         return last
@@ -159,15 +160,14 @@ class HazardPredictions(SurvivalResults):
     def _averages(self, requests: list[Request]) -> tuple[FloatArray, list[Means]]:
         which, times, uncertainty = requests[0].which, requests[0].points, self._uncertainty
         settings, weights = [self._groups(request) for request in requests], self._units.weights
-
-        def means(settings: Sequence[list[Group]]) -> FloatArray:
-            return np.array([standardizing.means(one, which, times, weights) for one in settings])
-
-        versions = [
-            Means(means(version), standardizing.covariances(version, which, times, uncertainty))
-            for version in zip(*map(self._versions, settings), strict=True)
-        ]
-        return means(settings) if self._is_bracketed else versions[0].estimate, versions
+        versions = []
+        for version in zip(*map(self._versions, settings), strict=True):
+            populations = [Population.of(groups, weights) for groups in version]
+            means = np.array([one.means(which, times) for one in populations])
+            versions.append(Means(means, covariances(populations, which, times, uncertainty)))
+        if self._is_bracketed:
+            means = np.array([Population.of(one, weights).means(which, times) for one in settings])
+        return means, versions
 
 
 def _jump_times(baseline: Baseline) -> FloatArray:

@@ -13,7 +13,7 @@ from statsurv.inference.accumulation import UNBOUNDED, Accumulation, Rows, Steps
 from statsurv.inference.bands import Band, Envelope, WaldBand, as_index, tidy
 from statsurv.inference.baseline_rate import BaselineRate
 from statsurv.inference.hazard_curves import Group
-from statsurv.inference.smoothing import KERNELS
+from statsurv.inference.smoothing import KERNELS, RateBand
 from statsurv.models.hazard_predictions import HazardPredictions
 from statsurv.models.predicting import read_times
 from statsurv.transformations import Logarithmic
@@ -59,16 +59,16 @@ class HazardResults(HazardPredictions):
             return np.hstack([hazard_curves.values(group, "cumhaz", at) for group, at in pairs])
 
         def errors(groups: list[Group]) -> FloatArray:
-            return np.hstack(
-                hazard_curves.standard_errors(groups, "cumhaz", grids, self._uncertainty)
-            )
+            se = hazard_curves.standard_errors(groups, "cumhaz", grids, self._uncertainty)
+            return np.hstack(se)
 
         if self._covariance.units is None:
             warn("The baseline has no intervals, since remove_data() has removed the data.")
             estimate = values(groups)
             return self._baseline_frame(grids, WaldBand(estimate, estimate * np.nan), alpha)
         bands = [WaldBand(values(one), errors(one), "log") for one in self._versions(groups)]
-        return self._baseline_frame(grids, Envelope(values(groups), bands), alpha)
+        band = Envelope(values(groups), bands) if self._is_bracketed else bands[0]
+        return self._baseline_frame(grids, band, alpha)
 
     def baseline_hazard(
         self,
@@ -112,10 +112,10 @@ class HazardResults(HazardPredictions):
         grids = [rate.default_times() if asked is None else asked for rate in rates]
         smoothers = [rate.smoother(kernel, bandwidth) for rate in rates]
         bands = list(map(BaselineRate.band, rates, smoothers, grids))
-        estimate, se = np.hstack([(band.estimate, band.se) for band in bands])
-        if np.isnan(estimate).any():
+        band = RateBand(*np.hstack([(one.estimate, one.se, one.nearby) for one in bands]))
+        if np.isnan(band.estimate).any():
             warn("The smoothed hazard is NaN at times outside follow-up.")
-        frame = self._baseline_frame(grids, WaldBand(estimate, se, "log"), alpha)
+        frame = self._baseline_frame(grids, band, alpha)
         frame.attrs["bandwidths"] = [smoother.bandwidth for smoother in smoothers]
         return frame
 
@@ -134,15 +134,16 @@ class HazardResults(HazardPredictions):
         return Group(only, [Accumulation.of(steps, source, only, np.arange(2))])
 
     def _rates(self, keys: list[tuple[int, int]]) -> list[BaselineRate]:
-        uncertainty, seen = self._uncertainty, self.model._sample.follow_up
+        uncertainty, seen = self._uncertainty, self._estimate.problem.follow_up
         stop = np.minimum(seen.stop, seen.by_row(seen.left)) if self._is_bracketed else seen.stop
         start, stop = np.maximum(seen.times[[seen.start, np.maximum(stop, seen.start)]], 0.0)
         weights = seen.by_row(uncertainty.units.weights)
-        rows = {one[0]: one[2] for one in hazard_curves.by_stratum(seen.stratum, seen.subject)}
+        spans = {}
+        for stratum, _, rows, _ in hazard_curves.by_stratum(seen.stratum, seen.subject):
+            watched = rows[seen.stop[rows] > seen.start[rows]]
+            spans[stratum] = start[watched], stop[watched], weights[watched]
         return [
-            BaselineRate(self._stratum_steps(*key), uncertainty, start[at], stop[at], weights[at])
-            for key in keys
-            for at in [rows[key[1]]]
+            BaselineRate(self._stratum_steps(*key), uncertainty, *spans[key[1]]) for key in keys
         ]
 
     def _baseline_frame(self, grids: list[FloatArray], band: Band, alpha: float) -> pd.DataFrame:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from itertools import product
+from numbers import Real
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -41,10 +42,11 @@ def read_times(times: Any, name: str = "times") -> FloatArray:
 
 def read_quantiles(quantiles: Any) -> FloatArray:
     """Read requested probabilities."""
-    values = np.array(0.5 if quantiles is None else quantiles, dtype=float, ndmin=1)
-    if values.ndim > 1 or not (len(values) and ((values > 0) & (values < 1)).all()):
+    values = np.array(0.5 if quantiles is None else quantiles, ndmin=1)
+    is_list = values.ndim == 1 and len(values) and all(isinstance(one, Real) for one in values)
+    if not (is_list and ((values > 0) & (values < 1)).all()):
         raise ValueError(f"quantiles must lie between 0 and 1, not {quantiles!r}.")
-    return values
+    return values.astype(float)
 
 
 class Predicting:
