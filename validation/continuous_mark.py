@@ -92,9 +92,9 @@ def beside_the_paper(study):
         table = accuracy(drawn, truth(effect))
         table[[f"paper {name}" for name in table.columns[1:]]] = PUBLISHED[n]
         tables[n, f"{penalty:g}"] = table
-    about = f"""Mao (2016), Table 4.17, with two knots; {study.replicates} replicates each. The paper
-        has no penalty, and the default is 1. Its formula for the design is not 0 at time 0, so we
-        simulate 0.3 exp(β(x) Z + x) (1 - exp(-t))."""
+    about = f"""Mao (2016), Table 4.17, with two knots; {study.replicates} replicates each. The
+        paper has no penalty, and the default is 1. Its formula for the design is not 0 at time 0,
+        so we simulate 0.3 exp(β(x) Z + x) (1 - exp(-t))."""
     study.add(
         "Continuous marks: the effect curve", pd.concat(tables, names=["n", "penalty"]), about
     )

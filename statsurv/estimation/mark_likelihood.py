@@ -72,7 +72,7 @@ class MarkedEvents:
             score = periods.add_up(share[:, None] * own)
             between = own - periods.spread(score)
             total.information -= between.T @ (pull[:, None] * between)
-        total.value += weight @ np.log(chance)
+        total.value += float(weight @ np.log(chance))
         total.gradient += weight @ score
         in_baseline = total.information[d * len(basis) :, d * len(basis) :]
         in_baseline -= kronecker_sum(variance, _outer_columns(basis * pull, basis).T)
@@ -162,7 +162,7 @@ class MarkLikelihood:
         ) -> None:
             """Add `share` of the log of `chance`, which rises by `sign` with the incidence."""
             weight, slope = weights[periods.owners] * share, sign / chance
-            total.value += weight @ np.log(chance)
+            total.value += float(weight @ np.log(chance))
             total.gradient += (weight * slope) @ found.gradient
             scaled = found.gradient * (np.sqrt(weight) * slope)[:, None]
             total.information += scaled.T @ scaled

@@ -21,8 +21,8 @@ LONGEST_STEP = 5.0  # in any coefficient, on the log scale
 HALVINGS = 30
 NEAR_BARRIER = 0.05  # of 1 - P
 PILOT_EVENTS = 700  # at least, in a subsample that gives a large fit its start
-PILOT_STRIDES = 4, 16
-PILOT_ITERATIONS = 15
+LEAST_STRIDE, MOST_STRIDE = 4, 16
+PILOT_ITERATIONS, PILOT_TOLERANCE = 15, 1.0
 QUADRATURE_ERROR = 1e-4  # relative, in any subject's P
 MOST_NODES = 80  # in a knot span
 RUNAWAY_VARIANCE = 1e4  # of a coefficient, per SD of its covariate
@@ -76,7 +76,7 @@ class MarkProblem:
             found = self.likelihood.evaluate(theta, self.weights, barrier, floor)
         if found is not None:
             pull = self.penalty @ theta.ravel()
-            found.value -= pull @ theta.ravel() / 2
+            found.value -= float(pull @ theta.ravel()) / 2
             found.gradient -= pull
             found.information += self.penalty
         return found
@@ -165,12 +165,14 @@ def _maximize(problem: MarkProblem, theta: FloatArray, settings: Settings) -> As
 def _first_guess(problem: MarkProblem, params: FloatArray | None) -> FloatArray:
     """Start a large fit from that of a subsample, if that is safely inside the barrier."""
     flat, likelihood = problem.start(params), problem.likelihood
-    stride = min(np.count_nonzero(~np.isnan(likelihood.marks)) // PILOT_EVENTS, PILOT_STRIDES[1])
-    if params is not None or stride < PILOT_STRIDES[0]:
+    stride = min(int(np.isfinite(likelihood.marks).sum()) // PILOT_EVENTS, MOST_STRIDE)
+    if params is not None or stride < LEAST_STRIDE:
         return flat
-    pilot = replace(problem, likelihood=replace(likelihood, stride=int(stride)))
+    pilot = replace(problem, likelihood=replace(likelihood, stride=stride))
     barrier = stride / problem.n_events
-    found = _ascend(pilot, flat, barrier, slice(None), PILOT_ITERATIONS, 1.0, NEAR_BARRIER)
+    found = _ascend(
+        pilot, flat, barrier, slice(None), PILOT_ITERATIONS, PILOT_TOLERANCE, NEAR_BARRIER
+    )
     with np.errstate(all="ignore"):
         highest = likelihood.incidence(found.theta, likelihood.sieve.nodes).max()
     # A rare level with no events in the subsample has run off, and Newton would overshoot back.

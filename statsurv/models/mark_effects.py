@@ -9,7 +9,6 @@ from statsmodels.stats.contrast import ContrastResults
 from statsurv._checks import choice, listing, suggestion, warn
 from statsurv._typing import FloatArray, Seed
 from statsurv.data import columns
-from statsurv.estimation.mark_solver import MarkEstimate
 from statsurv.graphics.mark_effects import EffectScale, plot_effects
 from statsurv.inference import wald
 from statsurv.inference.bands import WaldBand, tidy
@@ -29,7 +28,7 @@ class MarkEffects:
     model: Any
     params: FloatArray
     cov_params: Any
-    _estimate: MarkEstimate
+    _estimate: Any
     _null_covariance: FloatArray  # of params, without the allowance for smoothing bias
 
     @property
@@ -179,7 +178,8 @@ class MarkEffects:
         choice("kind", kind, KINDS)
         spline = self._estimate.sieve.mark
         if kind == "wald":
-            rows = np.diff(np.eye(spline.size), NULLS.index(null), axis=0)
+            rows = np.identity(spline.size)
+            rows = rows if null == "zero" else np.diff(rows, axis=0)
         else:
             rows = spline(self.model._percentiles[2:-1:2])
             rows = rows if null == "zero" else rows - rows.mean(axis=0)

@@ -10,21 +10,22 @@ from statsurv._checks import fits_in_memory, warn
 from statsurv._typing import FloatArray
 from statsurv.data.schema import NewRows
 from statsurv.estimation.mark_sieve import Nodes
-from statsurv.estimation.mark_solver import MarkEstimate
+from statsurv.graphics.curves import plot_curves
 from statsurv.inference.bands import Band, WaldBand, tidy
 from statsurv.inference.covariance import MODEL_BASED
 from statsurv.inference.mark_curves import MarkCurves
 from statsurv.inference.prediction import Prediction, Request, StandardizedCurves
-from statsurv.models.predicting import Predicting
+from statsurv.models.predicting import MOST_PLOTTED, Predicting
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
 class MarkPredicting(Predicting):
     """The shared prediction methods, each with ``marks=``, and `mark_incidence`."""
 
-    _estimate: MarkEstimate
+    _estimate: Any
     _full_covariance: FloatArray  # of all coefficients, the baseline's included
     _covariance: Any
     _units: Any
@@ -96,6 +97,28 @@ class MarkPredicting(Predicting):
                 se[:, j] = self._se(next(curves.gradients("density", request.points, values)))
         estimate[~new.valid] = se[~new.valid] = np.nan
         return tidy({"row": new.index}, "mark", points, WaldBand(estimate, se, "log"), alpha)
+
+    def plot_mark_incidence(
+        self,
+        exog: Any,
+        time: Any,
+        marks: Any = None,
+        *,
+        alpha: float = 0.05,
+        ax: "Axes | None" = None,
+        **rows: Any,
+    ) -> "Figure":
+        """Draw `mark_incidence` with pointwise intervals, a curve for each new row."""
+        title, names = self._legend(self._new_rows(exog, rows))
+        if len(names) > MOST_PLOTTED:
+            raise ValueError(f"That would draw {len(names)} curves. Pass the few rows to show.")
+        curves = self.mark_incidence(exog, time, marks, alpha=alpha, **rows)
+        title = f"{title} " if title in curves else title
+        curves[title] = np.repeat(names, len(curves) // len(names))
+        xlabel, ylabel = self.model._mark_name, "Cumulative incidence per unit of mark"
+        return plot_curves(
+            curves, [title], x="mark", xlabel=xlabel, ylabel=ylabel, steps=False, ax=ax
+        )
 
     def _within(self, marks: Any) -> Self:
         """Give a view of the fit whose curves count only the events in a range of marks."""

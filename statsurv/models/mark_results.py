@@ -8,7 +8,7 @@ import pandas as pd
 from statsurv._typing import FloatArray
 from statsurv.estimation.mark_solver import MarkEstimate
 from statsurv.inference.covariance import MODEL_BASED, Covariance
-from statsurv.models.mark_effects import KINDS, NULLS, MarkEffects
+from statsurv.models.mark_effects import NULLS, MarkEffects
 from statsurv.models.mark_predicting import MarkPredicting
 from statsurv.models.results import Note, SurvivalResults
 from statsurv.models.summary import Facts
@@ -29,6 +29,7 @@ class ContinuousMarkResults(MarkEffects, MarkPredicting, SurvivalResults):
         `aic` and `bic` count these, so they can compare values of `mark_df` and `penalty`.
     """
 
+    _estimate: MarkEstimate
     _title = "Continuous Mark Model"
     _lacks: ClassVar[dict[str, str]] = {
         "baseline": "it varies with the mark. Use predict or mark_incidence at covariates of 0",
@@ -83,7 +84,8 @@ class ContinuousMarkResults(MarkEffects, MarkPredicting, SurvivalResults):
         tests = {}
         for term in self._design.terms:
             for null in NULLS:
-                wald, sup = (self.test_mark_effect(term, null, kind) for kind in KINDS)
+                wald: Any = self.test_mark_effect(term, null, "wald")
+                sup = self.test_mark_effect(term, null, "sup")
                 tests[f"{term}: {null} effect"] = (
                     wald.statistic,
                     wald.df_denom,

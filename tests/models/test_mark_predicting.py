@@ -148,7 +148,9 @@ def test_refusals(res, asked, message):
         res.predict(NEW, **asked)
 
 
-def test_plot_shows_the_range(res):
+def test_plots_show_what_was_asked(res):
     line = res.plot(NEW, times=TIMES, marks=(0, 0.5)).axes[0].lines[0]
     assert_allclose(line.get_ydata(), res.predict(NEW, times=TIMES, marks=(0, 0.5)).loc["a"])
+    line = res.plot_mark_incidence(NEW, 2, [0.2, 0.6]).axes[0].lines[1]
+    assert_allclose(line.get_ydata(), res.mark_incidence(NEW[1:], 2, [0.2, 0.6])["estimate"])
     plt.close("all")
