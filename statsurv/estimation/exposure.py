@@ -54,7 +54,7 @@ class Exposure(ABC):
 
     @abstractmethod
     def derivatives(self, hazard: FloatArray, relief: FloatArray | None) -> Derivatives:
-        """Take μ as the cells times `hazard`. At its own jump, an event's hazard is less `relief`."""
+        """Take μ as the cells times `hazard`, which is less by `relief` in an event's own cell."""
 
     def event_sums(self, weights: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Give the part of `total` and of `moment` that is due to each jump's own events."""

@@ -15,6 +15,7 @@ from statsurv.estimation.partial_likelihood import Evaluation, PartialLikelihood
 from statsurv.estimation.risk_sets import RiskSets
 
 LOWEST_LEVEL = -300.0  # a risk set below this, as under separation, would have an infinite jump
+FAR_LEVEL = 200.0  # a stratum this far from the others gets a centre of its own
 
 
 def solve_partial(problem: Problem, settings: Settings) -> "PartialEstimate":
@@ -33,13 +34,14 @@ class PartialEstimate(HazardEstimate):
         )
         self._point, self.params, self.loglike = point, point.params, point.loglike
         predictor = problem.predictors[0]
+        self._moved = _move_centre(point, predictor.scale)
         self.baselines = [
             Baseline(
                 first=sets.first,
                 ticks=sets.ticks,
                 times=problem.follow_up.times[sets.ticks],
-                jumps=point.hazard * _unit(point),
-                centre=predictor.centre(sets.ticks),
+                jumps=point.hazard * self._unit(point),
+                centre=predictor.centre(sets.ticks) + self._moved,
                 shift=predictor.shift,
                 columns=problem.columns[0],
                 transformation=problem.transformations[0],
@@ -52,6 +54,11 @@ class PartialEstimate(HazardEstimate):
     @cached_property
     def _point(self) -> Evaluation:
         return self._likelihood(self.problem).at(self.params)
+
+    def _unit(self, point: Evaluation) -> FloatArray:
+        """Give what turns each jump from the units of the exposure to those of the baseline."""
+        level = point.exposure.level - self._moved @ self.params
+        return np.broadcast_to(np.exp(-np.maximum(level, LOWEST_LEVEL)), self.sets.n_jumps)
 
     @property
     def loglike_full(self) -> float | None:
@@ -93,7 +100,7 @@ class PartialEstimate(HazardEstimate):
 
     def baseline_influence(self, loadings: Loadings) -> FloatArray:
         dense = loadings.toarray() if sparse.issparse(loadings) else loadings
-        influence = self._jump_influence(dense * _unit(self._point)[:, None])
+        influence = self._jump_influence(dense * self._unit(self._point)[:, None])
         influence += self.influence() @ self.baseline_slope(loadings).T
         return influence
 
@@ -105,10 +112,13 @@ class PartialEstimate(HazardEstimate):
 
     @cached_property
     def _slope(self) -> FloatArray:
-        return self._point.fall * -_unit(self._point)[:, None]
+        slope = self._point.fall * -self._unit(self._point)[:, None]
+        return (
+            slope + self.baselines[0].jumps[:, None] * self._moved if self._moved.any() else slope
+        )
 
     def baseline_covariance(self, loadings: Loadings) -> FloatArray:
-        variance = self._point.variance * _unit(self._point) ** 2
+        variance = self._point.variance * self._unit(self._point) ** 2
         covariance = loadings.T @ (sparse.diags_array(variance) @ loadings)
         return covariance.toarray() if sparse.issparse(covariance) else covariance
 
@@ -118,11 +128,16 @@ class PartialEstimate(HazardEstimate):
     def response(self, problem: Problem) -> tuple[FloatArray, FloatArray]:
         moved = self._likelihood(problem).at(self.params)
         change = invert(self.information()) @ (moved.score - self._point.score)
-        jumps = moved.hazard * _unit(moved) - self.baselines[0].jumps
+        jumps = moved.hazard * self._unit(moved) - self.baselines[0].jumps
         return change, jumps + self._slope @ change
 
 
-def _unit(point: Evaluation) -> FloatArray:
-    """Give what turns each jump from the units of the exposure to those of the predictor."""
-    unit = np.exp(-np.maximum(point.exposure.level, LOWEST_LEVEL))
-    return np.broadcast_to(unit, point.sets.n_jumps)
+def _move_centre(point: Evaluation, scale: FloatArray) -> FloatArray:
+    """Find what to add to the centre, so that no stratum's jumps are all out of range."""
+    level, first, direction = point.exposure.level, point.sets.first, point.params * scale**2
+    if isinstance(level, np.ndarray) and len(first) > 2 and direction.any():
+        typical = level[np.repeat((first[:-1] + first[1:]) // 2, np.diff(first))]
+        far = np.abs(typical) > FAR_LEVEL
+        if far.any():
+            return np.outer(typical * far, direction / (direction @ point.params))
+    return np.zeros((1, len(scale)))

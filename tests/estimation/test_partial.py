@@ -268,6 +268,23 @@ def test_an_outlier_that_fails_first_is_no_separation():
     assert_allclose(estimate.params, fit(problem_of(stop, np.ones(200), x)).params, rtol=1e-6)
 
 
+def test_strata_far_apart_keep_their_baselines():
+    rng, stratum = np.random.default_rng(7), np.arange(90) % 3
+    x, shifts = rng.normal(size=90), np.array([-3000.0, 0, 3000])
+    stop = rng.exponential(size=90) * np.exp(-x)
+
+    def at_shift(shifts):
+        """Give the jumps at x = the stratum's shift, and their derivatives."""
+        estimate = fit(problem_of(stop, np.ones(90), x + shifts[stratum], stratum=stratum))
+        baseline = estimate.baselines[0]
+        away = shifts[baseline.stratum, None] - baseline.centre
+        ratio = np.exp(away @ estimate.params)
+        slope = estimate.baseline_slope(np.diag(ratio)) + away * (ratio * baseline.jumps)[:, None]
+        return np.column_stack([ratio * baseline.jumps, slope])
+
+    assert_allclose(at_shift(shifts), at_shift(0 * shifts), rtol=1e-5)
+
+
 def test_a_covariate_that_is_constant_in_every_risk_set_is_named():
     x = [[0.3, 0], [0.1, 0], [0.5, 1], [0.9, 1]]
     with pytest.raises(UnidentifiedError) as error:
