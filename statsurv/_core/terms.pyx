@@ -125,18 +125,19 @@ def add_shares(
 
 
 def weigh_shares(
-    const double[::1] weight, const double[::1] chance, double[:, ::1] slope, double[:, ::1] bend
+    const double[::1] rate,  # (n,) the first derivative of each term in its probability
+    const double[::1] root,  # (n,) the root of minus the second
+    double[:, ::1] slope,
+    double[:, ::1] bend,
 ):
-    """Turn derivatives of a probability into those of its weighted log, in place.
+    """Turn derivatives of a probability into those of its term, in place.
 
     The square in `bend` is then that of a sum over all causes.
     """
     cdef Py_ssize_t i, k
-    cdef double inverse, root
     with nogil:
-        for i in range(weight.shape[0]):
-            inverse, root = 1 / chance[i], sqrt(weight[i])
+        for i in range(rate.shape[0]):
             for k in range(2):
-                bend[i, 2 + k] = slope[i, k] * root * inverse
-                slope[i, k] *= weight[i] * inverse
-                bend[i, k] *= weight[i] * inverse
+                bend[i, 2 + k] = slope[i, k] * root[i]
+                slope[i, k] *= rate[i]
+                bend[i, k] *= rate[i]

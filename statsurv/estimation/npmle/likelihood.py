@@ -24,6 +24,14 @@ class Position:
     jumps: FloatArray
     value: float  # -inf where the data are impossible
     states: list[State]
+    # Only the chances of no event hold the causes' sum below 1, and Newton steps stall against
+    # that wall. So while a solver works, their logs go on as parabolas below `ease` √weight.
+    ease: float = 0.0
+    room: float = np.inf  # the least of those chances over √weight
+
+    @property
+    def is_eased(self) -> bool:
+        return self.room < self.ease
 
 
 class Likelihood:
@@ -50,7 +58,7 @@ class Likelihood:
         self.exact = np.flatnonzero(self.events)
         self.scale = problem.scale
 
-    def at(self, params: FloatArray, jumps: FloatArray) -> Position:
+    def at(self, params: FloatArray, jumps: FloatArray, ease: float = 0.0) -> Position:
         """Evaluate, keeping each term's derivatives."""
         states, value = [], self.events[self.exact] @ np.log(jumps[self.exact])
         chance = np.ones(0)
@@ -68,13 +76,20 @@ class Likelihood:
                 outputs = chance, state.slope[own:], state.bend[own:]
                 terms.add_shares(spans.kind[own:], state.sums[own:], *shape, *outputs)
             states.append(state)
+        room = np.inf
         if len(chance):
-            weight = self.weights[0][-len(chance) :]
-            value += np.sum(weight * np.log(chance))
+            shared = slice(-len(chance), None)
+            weight, is_wall = self.weights[0][shared], self.layout[0].kind[shared] == terms.NO_EVENT
+            root = np.sqrt(weight)
+            room = np.min(chance / root, where=is_wall, initial=np.inf)
+            knee = np.maximum(chance, ease * root * is_wall) if room < ease else chance
+            below = chance / knee - 1
+            value += np.sum(weight * (np.log(knee) + below - below**2 / 2))
+            derivatives = weight * (1 - below) / knee, root / knee
             for state in states:
-                shared = slice(-len(chance), None)
-                terms.weigh_shares(weight, chance, state.slope[shared], state.bend[shared])
-        return Position(params, jumps, float(value) if np.isfinite(value) else -np.inf, states)
+                terms.weigh_shares(*derivatives, state.slope[shared], state.bend[shared])
+        value = float(value) if np.isfinite(value) else -np.inf
+        return Position(params, jumps, value, states, ease, room)
 
     def without_barrier(self, position: Position) -> float:
         """Give the log-likelihood of the data alone."""

@@ -1,12 +1,13 @@
 """Newton's method on a support that grows and shrinks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from statsurv._core import support
 from statsurv._typing import BoolArray, FloatArray, IntArray
 from statsurv.estimation.npmle.likelihood import Likelihood, Position
+from statsurv.estimation.npmle.start import possible
 from statsurv.estimation.npmle.systems import NotConcaveError, System
 
 MAXITER, TOL = 300, 1e-8
@@ -73,7 +74,7 @@ class Climb:
         for _ in range(8):
             moved = np.zeros(len(position.jumps))
             moved[step.at] = _advance(jumps, length * step.jumps, kept)
-            trial = likelihood.at(position.params + length * step.params, moved)
+            trial = likelihood.at(position.params + length * step.params, moved, position.ease)
             if trial.value >= position.value + 1e-4 * length * step.slope - noise:
                 self.length = length
                 return trial
@@ -115,18 +116,23 @@ def maximize(
     likelihood: Likelihood, position: Position, hold: bool, maxiter: int, tol: float
 ) -> tuple[Position, bool, int]:
     """Return the last position, whether it is a maximum, and the number of steps."""
-    climb = Climb(likelihood, hold)
+    climb, iteration = Climb(likelihood, hold), 0
+    position = replace(position, ease=E0) if position.room > E0 else likelihood.at(position.params, position.jumps, E0)
     for iteration in range(1, maxiter + 1):
         model, better = climb.prepare(position), None
-        while better is None:
-            step = climb.propose(position, *model, tol)
-            if step is None:
-                return position, False, iteration
+        while better is None and (step := climb.propose(position, *model, tol)):
             better = climb.search(position, step)
-            if TRACE: print(iteration, position.value, len(step.at), (position.jumps>0).sum(), step.left, DAMPINGS[climb.level], getattr(climb,'length',0), position.params[:2])
+            if TRACE: print(iteration, '%.4f'%position.value, len(step.at), (position.jumps>0).sum(), '%.3g'%step.left, DAMPINGS[climb.level], getattr(climb,'length',0), position.params[:2], '%.2g %.2g'%(position.ease,position.room))
             if step.left < tol:
-                return better or position, True, iteration
+                better = better or position
+                if not (better.is_eased or position.is_eased):
+                    return better, True, iteration
             climb.level = max(climb.level - 2, 0) if better else climb.level + 1
+        if better is None:
+            break
         position = better
-    return position, False, maxiter
+        if position.is_eased and step.slope < GAIN:
+            position = likelihood.at(position.params, position.jumps, position.ease / FACTOR)
+    return possible(likelihood, position.params, position.jumps), False, iteration
 TRACE = False
+E0, GAIN, FACTOR = 0.03, 100, 3

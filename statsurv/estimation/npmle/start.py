@@ -37,8 +37,12 @@ def first_position(likelihood: Likelihood, params: FloatArray, everywhere: bool)
         reached = sum_from_start(spans.origin, hazard) - hazard / 2
         level = transformation.inverse(reached).clip(0, np.exp(LARGEST_LOG))
         parts.append(hazard / transformation.derivative(level))
-    jumps = np.concatenate(parts)
-    for _ in range(60):  # the causes' incidences must add up to less than 1
+    return possible(likelihood, params, np.concatenate(parts))
+
+
+def possible(likelihood: Likelihood, params: FloatArray, jumps: FloatArray) -> Position:
+    """Lower the baselines until the causes' incidences add up to less than 1."""
+    for _ in range(60):
         position = likelihood.at(params, jumps)
         if position.value > -np.inf:
             break
