@@ -38,7 +38,7 @@ class TimeBasis:
         return self.rotation[1:].T @ x.T + self.rotation[:1].T
 
     def reaching(self, span: tuple[float, float]) -> "TimeBasis":
-        """Widen the limits for good if the formula allows it, or else to `span` if it allows that."""
+        """Lift each limit if the formula allows it, or else move it to `span` if that works."""
         unbounded, limits = replace(self, limits=(-np.inf, np.inf)), list(self.limits)
         far = 10 * max(np.ptp([*span, *limits]), 1.0)
         for side, sign in enumerate((-1, 1)):
@@ -115,7 +115,7 @@ class MarkerTable:
         columns.refuse(
             unknown[self.owner],
             self.frame.index,
-            f"measurements has subjects that the data do not have, {listing(self.ids[unknown], 5)},",
+            f"measurements has subjects that the data lack, {listing(self.ids[unknown], 5)},",
             f"Remove them, or check that {self.subject.name!r} has one type in both frames.",
         )
 

@@ -1,12 +1,13 @@
 """Cox's model on a longitudinal marker that is measured with error."""
 
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from statsurv._checks import choice, listing, whole_number
-from statsurv._typing import FloatArray
+from statsurv._checks import choice, listing, warn, whole_number
+from statsurv._typing import BoolArray, FloatArray
 from statsurv.data.levels import encode
 from statsurv.data.measurements import MarkedDesign, MarkerTable, check_estimable
 from statsurv.data.reading import Needs
@@ -23,7 +24,7 @@ from statsurv.models.model import SurvivalModel
 from statsurv.models.results import Note
 from statsurv.transformations import as_transformation
 
-SLOW = 2e9  # subjects × event times
+SLOW = 2e8  # subjects × event times, at which a fit takes about a minute
 
 
 class MeasurementErrorCox(SurvivalModel):
@@ -83,7 +84,9 @@ class MeasurementErrorCox(SurvivalModel):
     _results_class = MeasurementErrorResults
     _methods = ("newton", "em")
     _cov_types = ("HC0", "cluster", "bootstrap")
-    _refused = {"transformation": "the induced hazard has this form under Cox's model only"}  # noqa: RUF012
+    _refused: ClassVar[Mapping[str, str]] = {
+        "transformation": "the induced hazard has this form under Cox's model only"
+    }
 
     def __init__(
         self,
@@ -157,38 +160,29 @@ class MeasurementErrorCox(SurvivalModel):
             raise ValueError("ties='efron' applies only to exact and right-censored times.")
         self._at_risk: FollowUp | None = coarsen(at_risk, self.grid) if self.grid else at_risk
         self._n_never = sample.count(never)
+        self._notes += self._risk_notes(sample, at_risk, never)
+
+    def _risk_notes(self, sample: Sample, at_risk: FollowUp, never: BoolArray) -> Iterator[Note]:
+        whole, visits = sample.follow_up, self._markers.n_terms
         if never.any():
-            self._notes.append(
-                Note(
-                    f"A subject is at risk after {data.n_terms} visits. {self._n_never} never were, "
-                    f"{sample.count(never & ~whole.censored)} of them with an event, and count in "
-                    "the marker's mixed model only."
-                )
+            yield Note(
+                f"A subject is at risk after {visits} visits. {sample.count(never)} never were, "
+                f"{sample.count(never & ~whole.censored)} of them with an event, and count in the "
+                "marker's mixed model only."
             )
-        unsure = sample.count(
-            at_risk.bracketed & (at_risk.entry > whole.left) & (whole.times[at_risk.entry] > 0)
-        )
-        if unsure:
-            self._notes.append(
-                Note(
-                    f"{unsure} events lie in an interval that began before the subject was at risk, "
-                    "and are taken to have come after."
-                )
+        late = whole.times[at_risk.entry] > np.maximum(whole.times[whole.left], 0.0)
+        if unsure := sample.count(at_risk.bracketed & late):
+            yield Note(
+                f"{unsure} events lie in an interval that began before the subject was at risk, "
+                "and are taken to have come after."
             )
-        ends = whole.times[at_risk.right[~at_risk.censored]]
-        if ends.max() > self._basis.limits[1]:
-            self._notes.append(
-                Note(
-                    f"The marker's curve ends at {self._basis.limits[1]:g}, and is held flat after."
-                )
-            )
+        ends, limit = whole.times[at_risk.right[~at_risk.censored]], self._basis.limits[1]
+        if ends.max() > limit:
+            yield Note(f"The marker's curve ends at time {limit:g}, and is held flat after.")
         if self.grid is None and len(np.unique(ends)) * whole.n_rows > SLOW * whole.n_strata:
-            self._notes.append(
-                Note(
-                    "With so many subjects and event times the fit is slow. grid=500 is much faster, "
-                    "and gives nearly the same answer.",
-                    UserWarning,
-                )
+            warn(  # now, and not after the wait
+                "With so many subjects and event times the fit will be slow. grid=200 is much "
+                "faster, and gives nearly the same answer."
             )
 
     @property
