@@ -10,6 +10,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from statsurv._checks import choice, listing, warn
 from statsurv._typing import FloatArray
 from statsurv.data import columns
+from statsurv.estimation.cox_aalen.bounded import BinnedEstimate
 from statsurv.estimation.cox_aalen.estimate import AdditiveEstimate, Coefficients
 from statsurv.inference.bands import Band
 from statsurv.inference.covariance import MODEL_BASED, Covariance
@@ -100,9 +101,8 @@ class CoxAalenResults(AdditiveEffects, Diagnostics):
     @property
     def _likelihood_label(self) -> str:
         label = super()._likelihood_label
-        return (
-            label if self.llf == self.llf_full or np.isnan(self.llf) else f"Partial {label.lower()}"
-        )
+        is_partial = self.llf != self.llf_full and np.isfinite(self.llf)
+        return f"Partial {label.lower()}" if is_partial else label
 
     def _describe_model(self) -> Facts:
         model = self.model
@@ -111,7 +111,7 @@ class CoxAalenResults(AdditiveEffects, Diagnostics):
         return facts if self._steps else [*facts, ("Bins", len(self._coefficients.knots))]
 
     def _fit_notes(self) -> list[Note]:
-        model, fit = self.model, self._coefficients
+        model = self.model
         notes = [
             Note(
                 f"Additive terms: {', '.join(model._additive_names)}. See "
@@ -120,16 +120,19 @@ class CoxAalenResults(AdditiveEffects, Diagnostics):
         ]
         if not model._sample.follow_up.event.any():
             notes.append(Note("With no exact event times, intervals for curves are approximate."))
-        names = np.array(model._additive_names)
+        return [*notes, *self._undetermined(), *super()._fit_notes()]
+
+    def _undetermined(self) -> list[Note]:
+        """Say where the data do not determine the additive effects."""
+        fit, names, notes = self._coefficients, np.array(self.model._additive_names), []
         known = np.array([fit.determined(direction) for direction in fit.basis.terms])
         late = np.arange(len(fit.knots)) >= fit.reach(fit.basis.terms)[:, None]
         edges = fit.knots if fit.origin is None else np.append(fit.origin, fit.knots)
         if late.any():
             # The last few subjects at risk are always too few, which deserves no warning.
             first = late.any(axis=0).argmax()
-            is_usual = self._steps and len(fit.knots) - first <= max(
-                len(names), len(fit.knots) / 20
-            )
+            few = max(len(names), len(fit.knots) / 20)
+            is_usual = self._steps and len(fit.knots) - first <= few
             text = (
                 f"From time {edges[first]:g} on, those at risk are too few or too alike to "
                 f"determine {listing(names[late.any(axis=1)])}. Each is then NaN."
@@ -139,12 +142,19 @@ class CoxAalenResults(AdditiveEffects, Diagnostics):
         if skipped.any():
             at = np.flatnonzero(skipped.any(axis=0))
             text = (
-                f"At {len(at)} {'event times' if self._steps else 'bins'} from {edges[at[0]]:g} to "
-                f"{fit.knots[at[-1]]:g}, those at risk are too few or too alike to determine "
-                f"{listing(names[skipped.any(axis=1)])}. Their curves gain nothing there."
+                f"In {len(at)} of the {len(fit.knots)} {'risk sets' if self._steps else 'bins'}, "
+                f"from time {edges[at[0]]:g} to {fit.knots[at[-1]]:g}, the subjects are too few or "
+                f"too alike to determine {listing(names[skipped.any(axis=1)])}. Each such curve "
+                "gains nothing there."
             )
             notes.append(Note(text, UserWarning))
-        return [*notes, *super()._fit_notes()]
+        if isinstance(self._estimate, BinnedEstimate) and self._estimate.unbounded.any():
+            text = (
+                f"In the bin from time {edges[self._estimate.unbounded.argmax()]:g} the hazard of "
+                "some subjects has no finite estimate, so later curves mean nothing. Lower n_bins."
+            )
+            notes.append(Note(text, UserWarning))
+        return notes
 
     def residuals(
         self, kind: str = "martingale", *, cause: Hashable = None, collapse: bool = False

@@ -55,7 +55,9 @@ class BinnedLikelihood:
         self.transformation, self.cuts, self.n = problem.transformation, cuts, seen.n_subjects
         self.basis = Basis.orthonormal(problem.x)
         self.x, self.offset = self.basis(problem.x), predictor.offset
-        self.z = predictor.x / predictor.scale
+        # Centred on the events, a group without any sends β alone to infinity, and not A too.
+        middle = predictor.x[seen.last_row[~seen.censored]].mean(axis=0)
+        self.z, self.centre = (predictor.x - middle) / predictor.scale, predictor.mean + middle
         self.exact, self.bracketed = np.flatnonzero(seen.exact), np.flatnonzero(seen.bracketed)
         self.entered = np.flatnonzero((seen.entry != ORIGIN) & ~self.transformation._is_identity)
         if self.transformation._is_identity:
@@ -112,6 +114,11 @@ class BinnedLikelihood:
         totals = np.empty(len(self.entries[0]) - 1)
         binned.totals(*self.entries, risk, self.x, levels, totals)
         return totals
+
+    def masses(self, totals: FloatArray) -> FloatArray:
+        """Give what each event needs to be positive: the rise over its interval, or its rate."""
+        at = 2 * self.bracketed
+        return np.append(totals[at + 1] - totals[at], totals[2 * self.exact + 1])
 
     def value(self, totals: FloatArray, weights: FloatArray) -> float:
         """Give the log-likelihood; -inf or NaN where the data are impossible."""

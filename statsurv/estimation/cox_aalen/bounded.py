@@ -10,9 +10,10 @@ from typing import Self
 import numpy as np
 from scipy import linalg
 
-from statsurv._typing import FloatArray
+from statsurv._typing import BoolArray, FloatArray
 from statsurv.estimation.cox_aalen.bins import BinnedLikelihood
 from statsurv.estimation.cox_aalen.estimate import (
+    FAR,
     AdditiveEstimate,
     AdditiveProblem,
     Coefficients,
@@ -22,8 +23,10 @@ from statsurv.estimation.estimate import Settings
 from statsurv.estimation.linalg import invert
 
 TOLERANCE = 1e-9  # on the gain that is left, for subjects of weight 1
-MAXITER = 500
+MAXITER = 300
+INFINITE = 1e7  # an increment beyond this rises no further, or its rounding would spoil the rest
 LEAST_DAMPING, MOST_DAMPING = 1e-8, 1e12  # as shares of the diagonal
+FLAT = 1e-13  # of a subject's information
 REDUNDANT = 1e-9  # an eigenvalue of the information in b, at unit diagonal
 
 
@@ -83,13 +86,18 @@ class BinnedEstimate(AdditiveEstimate):
             cuts[1:],
             self.point[: self.size].reshape(-1, len(functions)) @ functions,
             self.likelihood.basis,
-            predictor.mean,
+            self.likelihood.centre,
             predictor.shift,
             self.likelihood.blind_spots() if near is None else near.coefficients.blind,
             origin=cuts[0],
         )
         if self.converged and not (settings.hold or self.runaway.any()):
             check_identified(self._profile[2] / (problem.weights @ ~problem.follow_up.censored))
+
+    @property
+    def unbounded(self) -> BoolArray:
+        """The bins in which some subjects' rate runs to infinity."""
+        return (self.point[: self.size] >= INFINITE).reshape(-1, len(self.functions)).any(axis=1)
 
     @cached_property
     def likelihood(self) -> BinnedLikelihood:
@@ -124,7 +132,8 @@ class BinnedEstimate(AdditiveEstimate):
         point = np.append(b, np.zeros(len(scale)) if start is None else start * scale)
         left, right = self._evaluate(point)[1][: 2 * seen.n_subjects].reshape(-1, 2).T
         exposure = problem.weights @ np.where(seen.bracketed, (left + right) / 2, left)
-        point[: self.size] *= problem.weights @ ~seen.censored / exposure
+        events, total = problem.weights @ ~seen.censored, problem.weights.sum()
+        point[: self.size] *= problem.transformation.inverse(events / total) * total / exposure
         return point
 
     def _maximize(self) -> None:
@@ -146,10 +155,13 @@ class BinnedEstimate(AdditiveEstimate):
                 step, gain, damping = self._step(LEAST_DAMPING)
                 self.converged = gain < enough
             length = 1 / max(1.0, np.abs(step[size:]).max(initial=0.0))
+            floor = self.likelihood.masses(totals) / 100
             for halvings in range(1 if self.converged else 30):  # noqa: B007
                 point = self.point + length * step
                 higher, moved = self._evaluate(point)
-                if higher >= value + 1e-4 * length * gain - enough / 10:
+                # Newton's method takes long to climb back from an event that is nearly impossible.
+                is_inside = (self.likelihood.masses(moved) > floor).all()
+                if is_inside and higher >= value + 1e-4 * length * gain - enough / 10:
                     self.point, value, totals = point, higher, moved
                     break
                 length /= 2
@@ -160,14 +172,19 @@ class BinnedEstimate(AdditiveEstimate):
         else:
             raise ValueError("The likelihood is 0 at start_params. Start nearer to 0.")
         self.loglike = self.full = value
-        self.runaway = self.converged & (np.abs(step[size:]) > 1e-2)
+        self.runaway = np.abs(step[size:]) > 1e-2
+        if not self.converged:
+            self.runaway = (np.abs(self.point[size:]) > FAR) & (not settings.hold)
 
     def _step(self, damping: float) -> tuple[FloatArray, float, float]:
         """Give a step, the gain that it predicts, and the damping that it needed."""
         b, step = self.point[: self.size], np.zeros(len(self.point))
         free = np.full(len(step), not self.settings.hold)
-        free[: self.size] = (b > 0) | (self.gradient[: self.size] > 0)
-        gradient, information = self.gradient[free], self.curvature[np.ix_(free, free)]
+        free[: self.size] = np.where(self.gradient[: self.size] > 0, b < INFINITE, b > 0)
+        # Where the likelihood is flat, its derivatives are rounding error and must not move b.
+        ridge = FLAT * self.problem.weights.sum() / (1 + np.abs(self.point)) ** 2
+        gradient = self.gradient[free]
+        information = (self.curvature + np.diag(ridge))[np.ix_(free, free)]
         while damping <= MOST_DAMPING and np.isfinite(information).all():
             found = _bounded_step(gradient, information, b[free[: self.size]], damping)
             if found is not None:
@@ -182,7 +199,8 @@ class BinnedEstimate(AdditiveEstimate):
 
         Each b that is 0 is held there: the information is often indefinite without that.
         """
-        size, free = self.size, np.flatnonzero(self.point[: self.size] > 0)
+        size, b = self.size, self.point[: self.size]
+        free = np.flatnonzero((b > 0) & (b < INFINITE))
         block = np.nan_to_num(self.curvature[np.ix_(free, free)])
         unit = np.sqrt(np.abs(np.diag(block)))
         unit[unit == 0] = 1.0

@@ -12,10 +12,12 @@ import numpy as np
 
 from statsurv._typing import FloatArray
 from statsurv.estimation.cox_aalen.estimate import (
+    FAR,
     AdditiveEstimate,
     AdditiveProblem,
     Coefficients,
     check_identified,
+    uninformed,
 )
 from statsurv.estimation.cox_aalen.risk_sets import RiskSets
 from statsurv.estimation.cox_aalen.sandwich import Linearization, frailty
@@ -24,7 +26,6 @@ from statsurv.estimation.estimate import Settings
 TOLERANCE = 1e-9  # on the change in standardized β and in log(1 + S)
 MAXITER = {"newton": 500, "em": 10_000}
 DEPTH = 8  # of Anderson's acceleration
-FLAT = 1e-11  # a score below this share of the events, with a long step, means separation
 
 
 class _Anderson:
@@ -85,11 +86,12 @@ class _Sweep:
         if not self.checked and not params.any():
             check_identified(slope)
         self.checked, free = True, self.free
-        step[free] = np.linalg.lstsq(slope[np.ix_(free, free)], score[free], rcond=1e-15)[0]
-        runaway = (np.abs(step) > 1e-2) & (np.abs(score) < FLAT)
+        slope = slope[np.ix_(free, free)]
+        runaway = uninformed(slope)  # the information has vanished on the way here
         if runaway.any():
-            self.free = free & ~runaway
+            free[free] = ~runaway
             return self.step(params)
+        step[free] = np.linalg.solve(slope, score[free])
         return step / max(1.0, np.abs(step).max()), float(np.linalg.norm(score[free]))
 
     def totals(self, params: FloatArray) -> FloatArray:
@@ -139,8 +141,11 @@ def _iterate(
         if change < tol:
             return params, np.expm1(image[d:]), iteration, True
         if np.isfinite(change):
-            state, best = accelerate(image, image - state), image
-            state = image if settings.method == "em" else state
+            state, best = (
+                image if settings.method == "em" else accelerate(image, image - state),
+                image,
+            )
+            state[:d] = np.where(sweep.free, state[:d].clip(params - 1, params + 1), params)
         elif state is best:
             return best[:d], np.expm1(best[d:]), iteration, False
         else:
@@ -166,7 +171,9 @@ class EquationEstimate(AdditiveEstimate):
             params, self.totals, self.iterations, self.converged = _iterate(
                 sweep, params, totals, settings
             )
-            self.params, self.runaway = params / predictor.scale, ~sweep.free & (not settings.hold)
+            lost = (np.abs(params) > FAR) & (not self.converged)
+            self.runaway = (~sweep.free | lost) & (not settings.hold)
+            self.params = params / predictor.scale
             self.loglike, self.full = self.linear.loglikes()
         jumps = self.linear.fitted.jumps.copy()
         blind = (
@@ -188,6 +195,7 @@ class EquationEstimate(AdditiveEstimate):
         return Linearization(self.problem, self.rows, params, self.totals)
 
     @cached_property
+    @np.errstate(all="ignore")  # a fit that diverged has been reported
     def _on_params(self) -> tuple[FloatArray, FloatArray]:
         """The adjoint solution for β, which `influence` and `information` share."""
         unit = np.diag(1 / self.problem.predictor.scale)

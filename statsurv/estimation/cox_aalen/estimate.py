@@ -17,6 +17,7 @@ from statsurv.transformations import Transformation
 SINGULAR = 1e-10  # an eigenvalue this far below the largest is rounding error
 OUT_OF_RANGE = 1e-6  # a direction with this share of its length in a null space is undetermined
 MOST_REPLICATED = 1000  # knots at which a bootstrap replicate keeps its curves
+FAR = 5.0  # a standardized coefficient beyond this, in a fit that failed, is taken to diverge
 STEPS_IN_A_BIN = 1024
 _REMEMBERED = ("params", "converged", "iterations", "loglike", "full", "runaway", "coefficients")
 
@@ -186,9 +187,14 @@ class AdditiveEstimate(Estimate):
         return slim
 
 
+def uninformed(slope: FloatArray) -> BoolArray:
+    """Find coefficients along which the score is flat, from its standardized slope per event."""
+    _, values, vectors = np.linalg.svd(slope)
+    return (np.abs(vectors[values < SINGULAR][-1:]) > 1e-3).any(axis=0)
+
+
 def check_identified(slope: FloatArray) -> None:
-    """Refuse a singular derivative of the score in standardized β, taken for one event."""
-    if len(slope):
-        _, values, vectors = np.linalg.svd(slope)
-        if values[-1] < SINGULAR:
-            raise UnidentifiedError(np.flatnonzero(np.abs(vectors[-1]) > 1e-4).tolist())
+    """Refuse coefficients that are `uninformed`."""
+    columns = np.flatnonzero(uninformed(slope))
+    if len(columns):
+        raise UnidentifiedError(columns.tolist())

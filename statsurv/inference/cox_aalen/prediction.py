@@ -95,6 +95,7 @@ def values(curves: Totals, which: str, times: FloatArray) -> tuple[FloatArray, f
     return result, change
 
 
+@np.errstate(over="ignore", invalid="ignore")  # where a fit diverged
 def standard_errors(curves: Totals, which: str, times: FloatArray, spread: Spread) -> FloatArray:
     """Give the standard errors of `values`."""
     if which != "rmst" and not curves.is_path and len(curves) > curves.x.shape[1]:

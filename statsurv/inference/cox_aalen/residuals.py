@@ -12,7 +12,8 @@ def martingale(estimate: AdditiveEstimate) -> FloatArray:
     """Give each row's residual. What happens within an interval is expected, on the last row."""
     problem, fit = estimate.problem, estimate.coefficients
     seen, g, x = problem.follow_up, problem.transformation, fit.basis(problem.x)
-    risk, first = np.exp(problem.predictor.eta(estimate.params)), seen.first_row[:-1]
+    predictor, first = problem.predictor, seen.first_row[:-1]
+    risk = np.exp(predictor.eta(estimate.params) + (predictor.mean - fit.centre) @ estimate.params)
     position, start = fit.position(seen.times), seen.start.copy()
     start[first] = ORIGIN
 
