@@ -5,12 +5,12 @@ that line. A draw reweights the subjects and moves the coefficients as those wei
 """
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from statsurv._typing import BoolArray, FloatArray, IntArray
+from statsurv._typing import FloatArray
 from statsurv.estimation.location_scale.estimate import ErrorLaw, RankEstimate
 from statsurv.inference.covariance import Covariance
 
@@ -35,77 +35,87 @@ class Profiles(NamedTuple):
 
 @dataclass(frozen=True)
 class Curves:
-    """Coefficients with a distribution of the residuals: the fit, or one draw.
+    """A batch of draws, or the fit alone. Every result has the draws along its first axis.
 
     A `change` of the coefficients is applied to the residuals to first order, stretching them
     about `pivot`. Unlike adding it to `theta`, that gives the same draw in any time unit.
     """
 
-    theta: FloatArray
-    law: ErrorLaw
-    change: FloatArray | None = None
+    theta: FloatArray  # (draws, k)
+    laws: list[ErrorLaw]
+    change: FloatArray | None = None  # (draws, k)
     pivot: float = 0.0
+    weights: FloatArray | None = None  # (draws, subjects)
 
-    def at(self, rows: Profiles, which: str, points: FloatArray) -> FloatArray:
-        """Give (rows, points) of a curve that `predict` names."""
-        if which == "quantile":
-            with np.errstate(over="ignore"):
-                return np.exp(self.log_quantiles(rows, points))
-        log_times = np.log(points, out=np.full(len(points), -np.inf), where=points > 0)
-        reached = self.reached(rows, log_times)
-        if which == "rmst":
-            return _restricted_means(self.law, *self.lines(rows), points, reached)
-        return self.law.curve(which)[reached]
-
-    def mean(
-        self, rows: Profiles, weights: FloatArray, which: str, times: FloatArray
-    ) -> FloatArray:
-        """Average the rows' curves."""
-        size, total = max(1, BLOCK_CELLS // len(times)), np.zeros(len(times))
-        for first in range(0, len(weights), size):
-            block = Profiles(*(values[..., first : first + size] for values in rows))
-            total += weights[first : first + size] @ self.at(block, which, times)
-        return total / weights.sum()
-
-    def log_quantiles(self, rows: Profiles, probabilities: FloatArray) -> FloatArray:
-        """Give (rows, probabilities) of log time."""
-        slope, level = self.lines(rows)
-        return (self.law.quantiles(probabilities) - level[:, None]) / slope[:, None]
-
-    def reached(self, rows: Profiles, log_times: FloatArray) -> IntArray:
-        """Count the law's steps that each row has passed at each time."""
-        slope, level = self.lines(rows)
-        return self.law.reached(slope[:, None] * log_times + level[:, None])
-
-    def beyond(self, rows: Profiles, time: float) -> BoolArray:
-        """Find the rows whose residual at this time is past the largest one seen."""
-        slope, level = self.lines(rows)
-        log_time = np.log(time) if time > 0 else -np.inf
-        return slope * log_time + level > self.law.last + self.law.allowance
+    def split(self, cells: int) -> Iterator["Curves"]:
+        """Cut the batch so that results with so many cells for each draw stay small."""
+        size = max(1, BLOCK_CELLS // max(cells, 1))
+        for first in range(0, len(self.laws), size):
+            fields = ("theta", "laws", "change", "weights")
+            held = {name: getattr(self, name) for name in fields if getattr(self, name) is not None}
+            yield replace(self, **{name: one[first : first + size] for name, one in held.items()})
 
     def lines(self, rows: Profiles) -> tuple[FloatArray, FloatArray]:
         """Give each row's residual as slope × log(time) + level."""
-        return _lines(rows, self.theta, self.change, self.pivot)
+        p = len(rows.x)
+        slope = np.exp(np.clip(self.theta[:, p:] @ rows.z, -STEEPEST, STEEPEST))
+        level = slope * (rows.shift + self.theta[:, :p] @ rows.x)
+        if self.change is None:
+            return slope, level
+        exponent = np.clip(self.change[:, p:] @ rows.z, -STEEPEST, STEEPEST)
+        stretch = np.exp(exponent)
+        level = (level - self.pivot) * stretch + self.pivot * (1 + exponent)
+        return slope * stretch, level + slope * (self.change[:, :p] @ rows.x)
+
+    def residuals(self, rows: Profiles, log_times: FloatArray) -> FloatArray:
+        """Give (draws, rows, times)."""
+        slope, level = self.lines(rows)
+        return slope[..., None] * log_times + level[..., None]
+
+    def read(self, residuals: FloatArray, which: str) -> FloatArray:
+        """Read "cumhaz", "survival" or "cif" at each draw's residuals."""
+        pairs = zip(self.laws, residuals, strict=True)
+        return np.array([law.curve(which)[law.reached(own)] for law, own in pairs])
+
+    def at(self, rows: Profiles, which: str, points: FloatArray) -> FloatArray:
+        """Give (draws, rows, points) of a curve that `predict` names."""
+        if which == "quantile":
+            with np.errstate(over="ignore"):
+                return np.exp(self.log_quantiles(rows, points))
+        if which == "rmst":
+            each = zip(self.laws, *self.lines(rows), strict=True)
+            return np.array([_restricted_means(law, a, b, points) for law, a, b in each])
+        return self.read(self.residuals(rows, log_of(points)), which)
+
+    def log_quantiles(self, rows: Profiles, probabilities: FloatArray) -> FloatArray:
+        """Give (draws, rows, probabilities) of log time."""
+        slope, level = self.lines(rows)
+        residuals = np.array([law.quantiles(probabilities) for law in self.laws])
+        return (residuals[:, None] - level[..., None]) / slope[..., None]
+
+    def mean(self, rows: Profiles, which: str, times: FloatArray) -> FloatArray:
+        """Average the subjects' curves with each draw's weights: (draws, times)."""
+        assert self.weights is not None
+        shares = self.weights / self.weights.sum(axis=1, keepdims=True)
+        size, total = max(1, BLOCK_CELLS // len(times)), np.zeros((len(shares), len(times)))
+        for first in range(0, shares.shape[1], size):
+            part = slice(first, first + size)
+            block = Profiles(*(values[..., part] for values in rows))
+            total += (shares[:, None, part] @ self.at(block, which, times))[:, 0]
+        return total
 
 
-def _lines(
-    rows: Profiles, theta: FloatArray, change: FloatArray | None, pivot: float
-) -> tuple[FloatArray, FloatArray]:
-    p = len(rows.x)
-    slope = np.exp(np.minimum(np.maximum(theta[p:] @ rows.z, -STEEPEST), STEEPEST))
-    if change is None:
-        return slope, slope * (rows.shift + theta[:p] @ rows.x)
-    exponent = np.minimum(np.maximum(change[p:] @ rows.z, -STEEPEST), STEEPEST)
-    stretch, level = np.exp(exponent), slope * (rows.shift + theta[:p] @ rows.x)
-    level = (level - pivot) * stretch + pivot * (1 + exponent) + slope * (change[:p] @ rows.x)
-    return slope * stretch, level
+def log_of(times: FloatArray) -> FloatArray:
+    """Give log times, with -inf for 0."""
+    return np.log(times, out=np.full(len(times), -np.inf), where=times > 0)
 
 
 def _restricted_means(
-    law: ErrorLaw, slope: FloatArray, level: FloatArray, times: FloatArray, reached: IntArray
+    law: ErrorLaw, slope: FloatArray, level: FloatArray, times: FloatArray
 ) -> FloatArray:
     """Add the mean time of the events before each horizon to the horizon times its survival."""
     survival = law.curve("survival")
+    reached = law.reached(slope[:, None] * log_of(times) + level[:, None])
     means, mass, top = times * survival[reached], -np.diff(survival), law.steps[-1]
     # Rows with one slope share their sums, up to a factor.
     slopes, group = np.unique(slope, return_inverse=True)
@@ -121,44 +131,49 @@ def _restricted_means(
     return means
 
 
-def draw_curves(
-    estimate: RankEstimate, covariance: Covariance
-) -> Iterator[tuple[Curves, FloatArray]]:
-    """Give each draw with its subjects' weights. Nothing is solved again."""
-    equation, units = estimate.equation, covariance.units
-    assert units is not None
+def draw_curves(estimate: RankEstimate, covariance: Covariance) -> Iterator[Curves]:
+    """Give the draws in batches. Nothing is solved again."""
+    equation = estimate.equation
     # These rows carry their own log times, so their lines' levels are their residuals.
     fitted = Profiles(equation.x, equation.z, equation.y)
     pivot = float(np.average(estimate.point.residual, weights=equation.weight * equation.event))
-    for weights, theta, change in _draw_coefficients(estimate, covariance):
-        residual = _lines(fitted, theta, change, pivot)[1]
-        law = ErrorLaw.of(residual, equation.event, weights[estimate.rows])
-        yield Curves(theta, law, change, pivot), weights
+    for theta, change, weights in _draw_coefficients(estimate, covariance):
+        batch = Curves(theta, [], change, pivot, weights)
+        each = zip(batch.lines(fitted)[1], weights.take(estimate.rows, axis=1), strict=True)
+        yield replace(batch, laws=[ErrorLaw.of(one, equation.event, own) for one, own in each])
 
 
 def _draw_coefficients(
     estimate: RankEstimate, covariance: Covariance
-) -> Iterator[tuple[FloatArray, FloatArray, FloatArray | None]]:
+) -> Iterator[tuple[FloatArray, FloatArray | None, FloatArray]]:
     units, plan, refits = covariance.units, covariance.resampling, covariance.replicates
     assert units is not None
+    size = max(1, BLOCK_CELLS // len(units.weights))
     if refits is not None:
-        for number, params in zip(np.flatnonzero(refits.succeeded), refits.values, strict=True):
-            yield units.draw(plan.generator(int(number))), params * estimate.unit, None
+        numbers = np.flatnonzero(refits.succeeded).tolist()
+        for first in range(0, len(numbers), size):
+            streams = map(plan.generator, numbers[first : first + size])
+            weights = np.array([units.draw(rng) for rng in streams])
+            yield refits.values[first : first + size] * estimate.unit, None, weights
     elif np.isfinite(covariance.matrix).all():
         influence, rng = estimate.influence() * estimate.unit, plan.generator(0)
-        for _ in range(plan.n_boot):
-            weights = units.draw(rng)
-            yield weights, estimate.theta, (weights - units.weights) @ influence
+        for first in range(0, plan.n_boot, size):
+            weights = np.array([units.draw(rng) for _ in range(min(size, plan.n_boot - first))])
+            theta = np.tile(estimate.theta, (len(weights), 1))
+            yield theta, (weights - units.weights) @ influence, weights
 
 
-def spread(centre: FloatArray, draws: Iterable[FloatArray]) -> FloatArray:
-    """Give the draws' standard deviation, one draw at a time. Too many NaN draws give NaN."""
-    count, total, squares, tried = *np.zeros((3, *centre.shape)), 0
+def spread(centre: FloatArray, batches: Iterable[FloatArray]) -> FloatArray:
+    """Give the draws' standard deviation, a batch at a time. Too many NaN draws give NaN."""
+    count, total, squares = np.zeros((3, *centre.shape))
+    tried = 0
     with np.errstate(all="ignore"):
-        for draw in draws:
-            gap = draw - centre
-            known = np.isfinite(gap)
-            gap[~known] = 0.0
-            count, total, squares, tried = count + known, total + gap, squares + gap**2, tried + 1
+        for batch in batches:
+            known = np.isfinite(batch - centre)
+            gaps = np.where(known, batch - centre, 0.0)
+            tried += len(batch)
+            count += known.sum(axis=0)
+            total += gaps.sum(axis=0)
+            squares += (gaps**2).sum(axis=0)
         variance = np.maximum(squares - total**2 / count, 0.0) / (count - 1)
-    return np.where(count >= max(2, (1 - MOST_MISSING) * tried), np.sqrt(variance), np.nan)
+        return np.where(count >= max(2, (1 - MOST_MISSING) * tried), np.sqrt(variance), np.nan)

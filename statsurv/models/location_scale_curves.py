@@ -1,6 +1,7 @@
 """The curves of the location-scale model: predictions and the baseline."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -15,9 +16,9 @@ from statsurv.estimation.location_scale.estimate import RankEstimate
 from statsurv.inference.bands import Band, WaldBand, tidy
 from statsurv.inference.baseline_rate import FEW_AT_RISK, N_TIMES
 from statsurv.inference.covariance import Covariance
-from statsurv.inference.location_scale import Curves, Profiles, draw_curves, spread
+from statsurv.inference.location_scale import Curves, Profiles, draw_curves, log_of, spread
 from statsurv.inference.prediction import Request
-from statsurv.inference.smoothing import KERNELS, Smoother, choose_bandwidth
+from statsurv.inference.smoothing import KERNELS, RateBand, Smoother, choose_bandwidth
 from statsurv.models.predicting import read_times
 from statsurv.models.results import SurvivalResults
 
@@ -40,20 +41,21 @@ class LocationScaleCurves(SurvivalResults):
 
     @property
     def _fitted(self) -> Curves:
-        return Curves(self._estimate.theta, self._estimate.law)
+        return Curves(self._estimate.theta[None], [self._estimate.law])
 
     @cached_property
-    def _kept_draws(self) -> list[tuple[Curves, FloatArray]]:
+    def _kept_draws(self) -> list[Curves]:
         return list(draw_curves(self._estimate, self._covariance))
 
-    def _draws(self) -> Iterable[tuple[Curves, FloatArray]]:
-        if len(self._units.weights) * self._covariance.resampling.n_boot <= KEPT_CELLS:
-            return self._kept_draws
-        return draw_curves(self._estimate, self._covariance)
+    def _draws(self, cells: int) -> Iterator[Curves]:
+        """Give the draws in batches that suit a result with so many cells."""
+        is_small = len(self._units.weights) * self._covariance.resampling.n_boot <= KEPT_CELLS
+        batches = self._kept_draws if is_small else draw_curves(self._estimate, self._covariance)
+        return (part for batch in batches for part in batch.split(cells))
 
     def _with_se(self, value: Callable[[Curves], FloatArray]) -> tuple[FloatArray, FloatArray]:
-        estimate = value(self._fitted)
-        return estimate, spread(estimate, (value(curves) for curves, _ in self._draws()))
+        estimate = value(self._fitted)[0]
+        return estimate, spread(estimate, map(value, self._draws(estimate.size)))
 
     def _log_band(self, log_value: Callable[[Curves], FloatArray]) -> WaldBand:
         logs, se = self._with_se(log_value)
@@ -97,7 +99,9 @@ class LocationScaleCurves(SurvivalResults):
     def _check_times(self, rows: Profiles, time: float, valid: Any = True) -> None:
         late = time > self._last_time * (1 + RELATIVE_TIE)
         left = self._estimate.law.curve("survival")[-1]
-        if late or (left > OPEN_END and (self._fitted.beyond(rows, time) & valid).any()):
+        reach = self._fitted.residuals(rows, log_of(np.array([time])))[0, :, 0]
+        beyond = reach > self._estimate.last_residual + self._estimate.law.allowance
+        if late or (left > OPEN_END and (beyond & valid).any()):
             warn(
                 "Some times lie beyond the data: past the last observed time, or past the largest "
                 f"residual, from where a curve is held flat at a survival of {left:.3g}."
@@ -113,7 +117,7 @@ class LocationScaleCurves(SurvivalResults):
             )
 
     def _curves(self, request: Request) -> FloatArray:
-        return self._fitted.at(self._profiles(request.rows), request.which, request.points)
+        return self._fitted.at(self._profiles(request.rows), request.which, request.points)[0]
 
     def _band(self, request: Request) -> Band:
         rows, which, points = self._profiles(request.rows), request.which, request.points
@@ -127,11 +131,13 @@ class LocationScaleCurves(SurvivalResults):
         settings = [self._profiles(request.rows) for request in requests]
         which, times = requests[0].which, requests[0].points
 
-        def means(curves: Curves, weights: FloatArray) -> FloatArray:
-            return np.array([curves.mean(rows, weights, which, times) for rows in settings])
+        def means(curves: Curves) -> FloatArray:
+            return np.stack([curves.mean(rows, which, times) for rows in settings], axis=1)
 
-        estimate = means(self._fitted, self._units.weights)
-        drawn = np.array([means(*draw) for draw in self._draws()])
+        weights = self._units.weights
+        estimate = means(replace(self._fitted, weights=weights[None]))[0]
+        batches = self._draws(len(weights) * len(times))
+        drawn = np.array([one for batch in batches for one in means(batch)])
         if len(drawn) < 2:
             return estimate, np.full((len(times), len(settings), len(settings)), np.nan)
         drawn -= drawn.mean(axis=0)
@@ -174,7 +180,7 @@ class LocationScaleCurves(SurvivalResults):
             self._check_times(row, points.max())
         if self._covariance.units is None:
             warn("The baseline has no intervals, since remove_data() has removed the data.")
-            estimate = self._fitted.at(row, "cumhaz", points)
+            estimate = self._fitted.at(row, "cumhaz", points)[0]
             return tidy({}, "time", points, WaldBand(estimate, estimate * np.nan), alpha)
         band = self._hazard_band(lambda curves: curves.at(row, "cumhaz", points), "cumhaz")
         return tidy({}, "time", points, band, alpha)
@@ -209,14 +215,16 @@ class LocationScaleCurves(SurvivalResults):
         """
         choice("kernel", kernel, KERNELS)
         width = np.nan if bandwidth is None else positive("bandwidth", bandwidth)
-        draws, row = self._draws(), self._baseline_row
+        draws, row = self._draws(RATE_BINS), self._baseline_row
         ends = self._baseline_times(np.sort(self._estimate.point.residual))
         last = ends[-FEW_AT_RISK if len(ends) > 4 * FEW_AT_RISK else -1]
         points = np.linspace(0, last, N_TIMES) if times is None else read_times(times)
         # Each draw jumps at its own times, so all are gathered into the same narrow bins.
         edges = np.linspace(0, last, RATE_BINS + 1)
-        jumps = np.diff(self._fitted.at(row, "cumhaz", edges)[0])
-        drawn = np.reshape([one.at(row, "cumhaz", edges) for one, _ in draws], (-1, len(edges)))
+        jumps = np.diff(self._fitted.at(row, "cumhaz", edges)[0, 0])
+        drawn = np.vstack(
+            [np.empty((0, len(edges))), *(b.at(row, "cumhaz", edges)[:, 0] for b in draws)]
+        )
         smoother = Smoother((edges[1:] + edges[:-1]) / 2, 0.0, last, width, kernel)
         if bandwidth is None:
             if len(drawn) < 2:
@@ -230,10 +238,10 @@ class LocationScaleCurves(SurvivalResults):
         inside = points <= last
         if not inside.all():
             warn(f"The smoothed hazard is NaN after {last:g}, where few subjects remain at risk.")
-        rate, se = np.full((2, len(points)), np.nan)
-        rate[inside], weights = smoother.positive_rate(jumps, points[inside])
-        se[inside] = spread(rate[inside], np.diff(drawn) @ weights.T)
-        frame = tidy({}, "time", points, WaldBand(rate, se, "log"), alpha)
+        rate, se, nearby = np.full((3, len(points)), np.nan)
+        nearby[inside], rate[inside] = smoother.rates(jumps, points[inside])
+        se[inside] = spread(rate[inside], [np.diff(drawn) @ smoother.weights(points[inside]).T])
+        frame = tidy({}, "time", points, RateBand(np.maximum(rate, 0.0), se, nearby), alpha)
         frame.attrs["bandwidths"] = [smoother.bandwidth]
         return frame
 

@@ -242,7 +242,7 @@ class LocationScaleResults(LocationScaleCurves):
         points, row = np.array(residuals, dtype=float, ndmin=1), self._at_zero(0.0)
         if points.ndim > 1 or not (len(points) and np.isfinite(points).all()):
             raise ValueError("residuals must hold one or more finite numbers.")
-        band = self._hazard_band(lambda one: one.law.cumhaz[one.reached(row, points)], which)
+        band = self._hazard_band(lambda one: one.read(one.residuals(row, points), "cumhaz"), which)
         return tidy({}, "residual", points, band, alpha)
 
     def plot_residuals(
@@ -274,7 +274,7 @@ class LocationScaleResults(LocationScaleCurves):
         for label, rows in groups.groupby(groups, observed=True).indices.items():
             residual = estimate.point.residual[rows]
             law = ErrorLaw.of(residual, equation.event[rows], equation.weight[rows])
-            points = estimate.uncentred(np.r_[estimate.law.steps[0], law.steps, law.last])
+            points = estimate.uncentred(np.r_[estimate.law.steps[0], law.steps, residual.max()])
             values = law.curve(which)[np.r_[: len(law.cumhaz), -1]]
             curves.append(pd.DataFrame({"x": points, "estimate": values, "group": str(label)}))
         title = f"{groups.name} "  # apart from the other columns, whatever its name

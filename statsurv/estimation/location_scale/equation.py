@@ -15,10 +15,11 @@ from functools import cached_property
 import numpy as np
 
 from statsurv._core import residual_ranks
-from statsurv._typing import FloatArray, IntArray
+from statsurv._typing import BoolArray, FloatArray, IntArray
 
 RANK_WEIGHTS = ("logrank", "gehan", "normal")
 LARGEST_LOG_SCALE = 20.0
+RUNAWAY = 8.0  # two rows whose log scales differ by this much betray an infinite coefficient
 CENSORED_SHARE = 0.1  # of the events' weight, given to censored rows when directions are scaled
 BATCH_CELLS = 2**15  # moved residuals held at once, so that they stay in the cache
 
@@ -35,7 +36,8 @@ class RankEquation:
     x: FloatArray
     z: FloatArray
     event: FloatArray
-    weight: FloatArray  # adds up to the effective number of subjects
+    weight: FloatArray  # adds up, over the events, to their effective number
+    sampling_weight: FloatArray  # the weight of one subject, where a row counts several
     centre: FloatArray  # what was taken from each column of x and z
     rank_weights: str
     tau: float
@@ -50,7 +52,7 @@ class RankEquation:
 
     def take(self, rows: IntArray) -> "RankEquation":
         """Reorder the rows."""
-        names = ("y", "x", "z", "event", "weight")
+        names = ("y", "x", "z", "event", "weight", "sampling_weight")
         return replace(self, **{name: getattr(self, name).take(rows, axis=-1) for name in names})
 
     def precision(self, gamma: FloatArray) -> FloatArray:
@@ -61,6 +63,14 @@ class RankEquation:
         if not np.abs(exponent).max() < 2 * LARGEST_LOG_SCALE:
             raise FloatingPointError("The scale runs to infinity.")
         return np.exp(exponent)
+
+    def runaway(self, theta: FloatArray) -> BoolArray:
+        """Find the scale coefficients, if any, that shrink some rows' spread to nothing."""
+        gamma, found = theta[self.n_location :], np.zeros(len(theta), dtype=bool)
+        if len(gamma) and np.ptp(gamma @ self.z) > RUNAWAY:
+            reach = np.abs(gamma) * np.ptp(self.z, axis=1)
+            found[self.n_location :] = reach >= reach.max() / 2
+        return found
 
     def residuals(self, theta: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Give each row's residual, and its s."""
@@ -118,7 +128,7 @@ class Point:
             self.terms,
         )
         weighted = self.terms * equation.weight
-        self.standardizer = _inverse_root(weighted @ self.terms.T)
+        self.standardizer = _inverse_root((weighted * equation.sampling_weight) @ self.terms.T)
         self.score = self.standardizer @ weighted.sum(axis=1)
         self.criterion = float(self.score @ self.score)
 
@@ -149,10 +159,10 @@ class Point:
         """Take a step along the axes."""
         equation, change = self.equation, self.axes @ step
         theta = self.theta + change
-        if len(equation.z):
-            target = self.residual + change @ equation.gradient(self.residual, self.s)
-            theta = equation.matching(theta[equation.n_location :], target)[0]
-        return Point(equation, theta)
+        if not len(equation.z):
+            return Point(equation, theta)
+        target = self.residual + change @ equation.gradient(self.residual, self.s)
+        return Point(equation, equation.matching(theta[equation.n_location :], target)[0])
 
     def slope(self, steps: FloatArray) -> FloatArray:
         """Regress the score's central differences on `steps`, (m, k). Give one row an equation."""

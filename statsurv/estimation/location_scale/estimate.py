@@ -16,9 +16,9 @@ from statsurv.estimation.location_scale.equation import Point, RankEquation
 from statsurv.estimation.location_scale.root import directions, find_root
 from statsurv.estimation.location_scale.start import lognormal_start
 
-# A direction's noise falls as events^(-1/4), so this many over √events give a steady accuracy.
-DIRECTION_BUDGET = 2500
-MOST_DIRECTIONS = 250
+# The score gets smoother with more events, so its slope needs fewer directions to average over.
+DIRECTIONS_BY_EVENTS = 16_000
+FEWEST_DIRECTIONS, MOST_DIRECTIONS = 8, 200
 STEP_RANGE = (0.1, 4.0)  # of a standard error along the axes, lest a poor pilot lead astray
 
 
@@ -40,18 +40,14 @@ class ErrorLaw:
 
     steps: FloatArray
     cumhaz: FloatArray  # before the first step, and from each step on
-    last: float  # the largest residual, censored or not
+    allowance: float  # how far rounding may have moved a residual
 
     @classmethod
     def of(cls, residual: FloatArray, event: FloatArray, weight: FloatArray) -> "ErrorLaw":
         steps, cumhaz = np.empty(len(residual)), np.zeros(len(residual) + 1)
         count = residual_ranks.nelson_aalen(residual, event, weight, steps, cumhaz[1:])
-        return cls(steps[:count], cumhaz[: count + 1], float(residual.max()))
-
-    @property
-    def allowance(self) -> float:
-        """How far rounding may have moved a residual."""
-        return RELATIVE_TIE * (1 + abs(self.steps[len(self.steps) // 2]))
+        allowance = RELATIVE_TIE * (1 + abs(steps[count // 2]))
+        return cls(steps[:count], cumhaz[: count + 1], allowance)
 
     def reached(self, residual: FloatArray) -> IntArray:
         """Count the steps at or before each residual."""
@@ -66,8 +62,9 @@ class ErrorLaw:
     def quantiles(self, probabilities: FloatArray) -> FloatArray:
         """Give the first residuals with so much probability at or before them, or NaN."""
         count = self.cumhaz.searchsorted(-np.log1p(-probabilities))
-        reached = count <= len(self.steps)
-        return np.where(reached, self.steps[np.where(reached, count - 1, 0)], np.nan)
+        found = self.steps.take(count - 1, mode="clip")
+        found[count > len(self.steps)] = np.nan
+        return found
 
 
 class RankEstimate(Estimate):
@@ -78,14 +75,9 @@ class RankEstimate(Estimate):
 
     def __init__(self, data: LogTimes, rank_weights: str, tau: float, settings: Settings) -> None:
         rows = np.flatnonzero(np.isfinite(data.y))
-        weights = data.weights[rows] / data.weights.mean()
-        effective = weights.sum() / (weights**2 / data.counts[rows]).sum()
-        self._weight_unit, self._n_subjects = effective / data.weights.mean(), len(data.y)
-        equation, self.unit = _standardized(data, rows, weights * effective, rank_weights, tau)
+        self._weight_unit, self._n_subjects = _weight_unit(data), len(data.y)
+        equation, self.unit = _standardized(data, rows, self._weight_unit, rank_weights, tau)
         self.centre, self.n_location = equation.centre, equation.n_location
-        self._diverging = np.concatenate(
-            [_flat_among_events(equation, c) for c in (equation.x, equation.z)]
-        )
         with np.errstate(over="raise", invalid="raise", divide="raise"):
             start = (
                 lognormal_start(equation) if settings.start is None else settings.start * self.unit
@@ -99,7 +91,10 @@ class RankEstimate(Estimate):
         self.point, self.theta = root.point, root.point.theta
         self.params, self.criterion = self.theta / self.unit, root.criterion
         self.converged, self.iterations = root.converged, root.iterations
+        flat = [_flat_among_events(equation, columns) for columns in (equation.x, equation.z)]
+        self._diverging = np.concatenate(flat) | equation.runaway(self.theta)
         self.uncentring = equation.uncentring(self.theta)
+        self.last_residual = float(self.point.residual.max())  # censored or not
         self.law = ErrorLaw.of(self.point.residual, self.equation.event, self.equation.weight)
 
     @cached_property
@@ -114,11 +109,12 @@ class RankEstimate(Estimate):
     def _slope(self) -> FloatArray:
         """The score's slope along the axes, over steps with the estimate's own covariance."""
         k = len(self.theta)
-        count = min(round(DIRECTION_BUDGET / np.sqrt(self.equation.n_events)), MOST_DIRECTIONS)
-        pilot = self.point.slope(directions(max(count // 5, 2 * k), k))
+        count = min(round(DIRECTIONS_BY_EVENTS / self.equation.n_events), MOST_DIRECTIONS)
+        count = max(count, FEWEST_DIRECTIONS, 3 * k)
+        pilot = self.point.slope(directions(max(count // 5, k), k))
         _, steepness, turn = np.linalg.svd(pilot)
         lengths = 1 / np.clip(steepness, 1 / STEP_RANGE[1], 1 / STEP_RANGE[0])
-        return self.point.slope(directions(max(count, 4 * k), k) @ (turn.T * lengths) @ turn)
+        return self.point.slope(directions(count, k) @ (turn.T * lengths) @ turn)
 
     def influence(self) -> FloatArray:
         point = self.point
@@ -153,9 +149,11 @@ class RankEstimate(Estimate):
             with np.errstate(over="raise", invalid="raise", divide="raise"):
                 start = Point(self.reweighted(weights), self.theta)
                 root = find_root(start, tol=1e-3, slope=self._slope)
-        except FloatingPointError:
+        except (FloatingPointError, np.linalg.LinAlgError):
             return None
-        return root.point.theta / self.unit if root.converged else None
+        theta = root.point.theta
+        found = root.converged and not self.equation.runaway(theta).any()
+        return theta / self.unit if found else None
 
     def without_data(self) -> "RankEstimate":
         slim = copy.copy(self)
@@ -164,10 +162,18 @@ class RankEstimate(Estimate):
         return slim
 
 
+def _weight_unit(data: LogTimes) -> float:
+    """Give the factor that makes the events' weights add up to their effective number."""
+    weights, counts = data.weights[data.event], data.counts[data.event]
+    shares = weights / weights.sum()
+    return float(1 / (weights.sum() * (shares**2 / counts).sum()))
+
+
 def _standardized(
-    data: LogTimes, rows: IntArray, weight: FloatArray, rank_weights: str, tau: float
+    data: LogTimes, rows: IntArray, weight_unit: float, rank_weights: str, tau: float
 ) -> tuple[RankEquation, FloatArray]:
     """Build the equations, and give each covariate's standard deviation."""
+    weight = data.weights[rows] * weight_unit
     p, share = data.x.shape[1], weight / weight.sum()
     columns = np.vstack([data.x.T, data.z.T]).take(rows, axis=1)
     centre = columns @ share
@@ -176,9 +182,9 @@ def _standardized(
         centre[:p] = 0.0  # with a scale equation, the origin of x is part of the model
     columns -= centre[:, None]
     columns /= unit[:, None]
-    event = data.event[rows].astype(float)
-    x, z = columns[:p], columns[p:]
-    return RankEquation(data.y[rows], x, z, event, weight, centre / unit, rank_weights, tau), unit
+    observed = data.y[rows], columns[:p], columns[p:], data.event[rows].astype(float)
+    each = weight / data.counts[rows]
+    return RankEquation(*observed, weight, each, centre / unit, rank_weights, tau), unit
 
 
 def _require_events(equation: RankEquation, theta: FloatArray) -> None:

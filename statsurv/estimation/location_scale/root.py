@@ -8,7 +8,7 @@ from statsurv._typing import FloatArray
 from statsurv.estimation.location_scale.equation import Point
 
 MAX_STEPS = 50
-TOLERANCE = 1e-6  # of the criterion: the squared distance from a root, in standard errors
+TOLERANCE = 1e-4  # of the criterion: the squared distance from a root, in standard errors
 FIRST_RADIUS = 3.0  # the longest first step, along the axes
 SETTLING_STEPS = 120
 SETTLING_LENGTHS = (1.0, 0.005)  # the first and last, as shares of a Newton step
@@ -53,7 +53,7 @@ def _newton(
             step = _newton_step(slope, point.score, radius)
         except (FloatingPointError, np.linalg.LinAlgError):
             break
-        for halvings in range(7 if fresh else 3):
+        for halvings in range(7 if fresh and not near else 3):
             trial = _try(point, step / 2**halvings)
             if trial is not None and trial.criterion < point.criterion:
                 is_cut = not halvings and np.linalg.norm(step) > 0.99 * radius

@@ -28,6 +28,7 @@ def lognormal_start(equation: RankEquation) -> FloatArray:
     """Climb from least squares by Gauss-Newton steps, and stop wherever that gets stuck."""
     p, gamma, zeros = equation.n_location, np.zeros(len(equation.z)), np.zeros(len(equation.y))
     theta, mean = equation.matching(gamma, zeros)
+    least_squares = theta
     spread = np.sqrt(
         np.average((equation.residuals(theta)[0] - mean) ** 2, weights=equation.weight)
     )
@@ -44,6 +45,8 @@ def lognormal_start(equation: RankEquation) -> FloatArray:
                     break
             else:
                 break
+            if equation.runaway(trial.theta).any():  # a lone event makes the likelihood unbounded
+                return least_squares
             fit, theta = trial, trial.theta
             if distance < CLOSE_ENOUGH:
                 break
