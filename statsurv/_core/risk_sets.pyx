@@ -138,31 +138,55 @@ def accumulate(const unsigned char[::1] opens, const double[::1] values, double[
             out[j] = total
 
 
+def add_differences(
+    const double[:, ::1] x,  # (events, k)
+    const double[:, ::1] mean,  # (jumps, k)
+    const Py_ssize_t[::1] row,  # (events,)
+    const Py_ssize_t[::1] jump,  # (events,)
+    double[:, ::1] out,  # (rows, k) added to
+):
+    """Do ``out[row] += x - mean[jump]`` without its three copies."""
+    cdef Py_ssize_t e, c
+    with nogil:
+        for e in range(row.shape[0]):
+            for c in range(x.shape[1]):
+                out[row[e], c] += x[e, c] - mean[jump[e], c]
+
+
+def subtract_scaled(const double[:, ::1] x, const double[::1] factor, double[:, ::1] out):
+    """Do ``out -= x * factor[:, None]``, which NumPy does slowly for a few columns."""
+    cdef Py_ssize_t i, c
+    with nogil:
+        for i in range(x.shape[0]):
+            for c in range(x.shape[1]):
+                out[i, c] -= factor[i] * x[i, c]
+
+
 def sweep_jumps(
     const Py_ssize_t[::1] lo,
     const Py_ssize_t[::1] hi,
     const unsigned char[::1] opens,
     const double[::1] risk,  # (rows,)
-    double[:, ::1] values,  # (jumps, k); overwritten by their running sums
+    const double[:, :] values,  # (jumps, k)
+    double[:, ::1] running,  # (jumps, k) work space
     double[:, ::1] out,  # (rows, k)
 ):
     """Add up the jumps at which each row is at risk, times its risk."""
     cdef Py_ssize_t i, j, c, k = values.shape[1]
     with nogil:
-        for j in range(1, values.shape[0]):
-            if not opens[j]:
-                for c in range(k):
-                    values[j, c] += values[j - 1, c]
+        for j in range(values.shape[0]):
+            for c in range(k):
+                running[j, c] = values[j, c] if opens[j] else values[j, c] + running[j - 1, c]
         for i in range(lo.shape[0]):
             if lo[i] >= hi[i]:
                 for c in range(k):
                     out[i, c] = 0.0
             elif opens[lo[i]]:
                 for c in range(k):
-                    out[i, c] = risk[i] * values[hi[i] - 1, c]
+                    out[i, c] = risk[i] * running[hi[i] - 1, c]
             else:
                 for c in range(k):
-                    out[i, c] = risk[i] * (values[hi[i] - 1, c] - values[lo[i] - 1, c])
+                    out[i, c] = risk[i] * (running[hi[i] - 1, c] - running[lo[i] - 1, c])
 
 
 # The sweeps subtract, and need every exp(eta) in range. These do neither, at log(jumps) times the

@@ -11,7 +11,7 @@ from statsurv.estimation.linalg import first_dependence
 from statsurv.estimation.partial_likelihood import Evaluation
 
 MAXITER = 100
-TOL = 1e-16  # of log-likelihood left, which puts the coefficients within 1e-8 standard errors
+TOL = 1e-16  # of log-likelihood left for each 100 events: about nine digits of a coefficient
 FLAT = 1e-9  # a gain this small, from a step that does not shrink, is the sign of separation
 ROUNDING = 1e-12  # relative error of a log-likelihood
 LONGEST_STEP = 5.0  # in spreads of a covariate, beyond the size of its coefficient
@@ -37,14 +37,15 @@ def ascend(
     if settings.hold or not len(scale):
         return Summit(point, True, 0, none)
     maxiter = MAXITER if settings.maxiter is None else settings.maxiter
-    tol = TOL if settings.tol is None else settings.tol
+    events = point.likelihood.mass.sum() / unit
+    tol = TOL * max(events / 100, 1) if settings.tol is None else settings.tol
     if _dependence(point):
         # Far from the data all information vanishes, which is the fault of the start.
         origin = evaluate(zero)
         if columns := _dependence(origin):
             raise UnidentifiedError(columns)
         point = origin if maxiter else point
-    flat = FLAT + ROUNDING * point.likelihood.mass.sum() / unit
+    flat = FLAT + ROUNDING * events
     last_step: FloatArray = zero
     last_gain = np.inf
     for iteration in range(maxiter + 1):
@@ -63,16 +64,20 @@ def ascend(
     return Summit(point, False, iteration, none)
 
 
-def _dependence(point: Evaluation) -> list[int]:
+def _size(point: Evaluation) -> FloatArray:
+    """Give each coefficient's unit, in which the information's rounding error is about 1e-16."""
     size = np.sqrt(np.abs(np.diag(point.derivatives.outer)))
-    size[size == 0] = 1.0
+    return np.where(size > 0, size, 1.0)
+
+
+def _dependence(point: Evaluation) -> list[int]:
+    size = _size(point)
     return first_dependence(point.fisher / np.outer(size, size))
 
 
 def _newton_step(point: Evaluation) -> FloatArray:
     """Solve for the step, by Fisher scoring where the likelihood is not concave."""
-    size = np.sqrt(np.abs(np.diag(point.derivatives.outer)))
-    size[size == 0] = 1.0
+    size = _size(point)
     for matrix in (point.information, point.fisher):
         values, vectors = np.linalg.eigh(matrix / np.outer(size, size))
         if values[0] > 0:

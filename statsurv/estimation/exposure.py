@@ -49,8 +49,8 @@ class Exposure(ABC):
         """Multiply the matrix by values of the jumps: (jumps, k) gives (rows, k)."""
 
     @abstractmethod
-    def x_times(self, hazard: FloatArray) -> FloatArray:
-        """Sum each row's cells × hazard × ∇η: (rows, params)."""
+    def drift(self, hazard: FloatArray, fall: FloatArray) -> FloatArray:
+        """Sum each row's cells × (fall - hazard × ∇η), its score but for its own event."""
 
     @abstractmethod
     def derivatives(self, hazard: FloatArray, relief: FloatArray | None) -> Derivatives:
@@ -113,8 +113,10 @@ class _StepwiseExposure(Exposure):
     def event_x(self) -> FloatArray:
         return self.sweep.event_x
 
-    def x_times(self, hazard: FloatArray) -> FloatArray:
-        return self.sweep.predictor.x * self.times(hazard[:, None])
+    def drift(self, hazard: FloatArray, fall: FloatArray) -> FloatArray:
+        drift = self.times(fall)
+        kernels.subtract_scaled(self.sweep.predictor.x, self.times(hazard[:, None])[:, 0], drift)
+        return drift
 
 
 class _SweptExposure(_StepwiseExposure):
@@ -148,9 +150,9 @@ class _SweptExposure(_StepwiseExposure):
         return np.exp(np.minimum(self.sweep.predictor.eta(self.params), LARGEST_ETA))
 
     def times(self, values: FloatArray) -> FloatArray:
-        sets, running = self.sets, np.array(values, order="C")
+        sets, running = self.sets, np.empty(values.shape)
         out = np.empty((len(sets.lo), values.shape[1]))
-        kernels.sweep_jumps(sets.lo, sets.hi, sets.opens, self._row_risk, running, out)
+        kernels.sweep_jumps(sets.lo, sets.hi, sets.opens, self._row_risk, values, running, out)
         return out
 
     def derivatives(self, hazard: FloatArray, relief: FloatArray | None) -> Derivatives:
@@ -247,10 +249,11 @@ class _VaryingExposure(Exposure):
             out[rows] = _exp_above(block, self._level[jumps]) @ values[jumps]
         return out
 
-    def x_times(self, hazard: FloatArray) -> FloatArray:
+    def drift(self, hazard: FloatArray, fall: FloatArray) -> FloatArray:
         out = np.zeros((len(self.weights), len(self.params)))
         for rows, jumps, block in self._blocks():
-            out[rows] = block.by_row(_exp_above(block, self._level[jumps]) * hazard[jumps])
+            cells = _exp_above(block, self._level[jumps])
+            out[rows] = cells @ fall[jumps] - block.by_row(cells * hazard[jumps])
         return out
 
     def derivatives(self, hazard: FloatArray, relief: FloatArray | None) -> Derivatives:

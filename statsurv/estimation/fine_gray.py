@@ -113,8 +113,10 @@ class _Lingering:
         sums = self.part.times((values * self.of_jump[:, None])[::-1])
         return sums * self.censoring.of_row[:, None]
 
-    def x_times(self, hazard: FloatArray) -> FloatArray:
-        return self.part.x_times((hazard * self.of_jump)[::-1]) * self.censoring.of_row[:, None]
+    def drift(self, hazard: FloatArray, fall: FloatArray) -> FloatArray:
+        drift = self.part.drift((hazard * self.of_jump)[::-1], (fall * self.of_jump[:, None])[::-1])
+        drift *= self.censoring.of_row[:, None]
+        return drift
 
     def derivatives(self, hazard: FloatArray) -> Derivatives:
         return self.part.derivatives((hazard * self.of_jump)[::-1], None)
@@ -149,9 +151,9 @@ class _Subdistribution(Exposure):
         observed = self.main.times(values * self.of_jump[:, None])
         return sum((one.times(values) for one in self.lingering), observed)
 
-    def x_times(self, hazard: FloatArray) -> FloatArray:
-        observed = self.main.x_times(hazard * self.of_jump)
-        return sum((one.x_times(hazard) for one in self.lingering), observed)
+    def drift(self, hazard: FloatArray, fall: FloatArray) -> FloatArray:
+        observed = self.main.drift(hazard * self.of_jump, fall * self.of_jump[:, None])
+        return sum((one.drift(hazard, fall) for one in self.lingering), observed)
 
     def derivatives(self, hazard: FloatArray, relief: FloatArray | None) -> Derivatives:
         parts = [one.derivatives(hazard) for one in self.lingering]
@@ -226,7 +228,7 @@ class FineGrayEstimate(PartialEstimate):
         scores, point = self.score_rows(), self._point
         hazard, fall = point.hazard, point.fall
         for one in self._lingering:
-            by_row = (one.x_times(hazard) - one.times(fall)) * self.problem.weights[:, None]
+            by_row = one.drift(hazard, fall) * -self.problem.weights[:, None]
             by_jump = one.moment * hazard[:, None] - fall * one.total[:, None]
             scores[one.censoring.group.members] += one.censoring.effect(by_row, by_jump)
         return scores

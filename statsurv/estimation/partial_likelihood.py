@@ -128,9 +128,9 @@ class Evaluation:
         return self.exposure.event_x - self.mean.take(self.sets.event_jump, axis=0)
 
     def score_rows(self) -> FloatArray:
-        scores = self.exposure.times(self.fall)
-        scores -= self.exposure.x_times(self.hazard)
-        scores[self.sets.events] += self.schoenfeld()
+        scores, sets = self.exposure.drift(self.hazard, self.fall), self.sets
+        x, mean = self.exposure.event_x, np.ascontiguousarray(self.mean)
+        kernels.add_differences(x, mean, sets.events, sets.event_jump, scores)
         return scores
 
     def jump_rows(self, loadings: FloatArray) -> FloatArray:

@@ -38,20 +38,24 @@ class RiskSets:
     @classmethod
     def of(cls, follow_up: FollowUp) -> Self:
         events, n_ticks = np.flatnonzero(follow_up.event), len(follow_up.times)
-        edges = np.arange(follow_up.n_strata + 1) * n_ticks
+        n_strata = follow_up.n_strata
+        edges = np.arange(n_strata + 1) * n_ticks
         start, stop = follow_up.start, follow_up.stop
-        if follow_up.n_strata > 1:
+        if n_strata > 1:
             base = follow_up.by_row(follow_up.stratum) * n_ticks
             start, stop = start + base, stop + base
-        if edges[-1] <= 16 * len(stop):  # a table of all strata and ticks is faster than sorting
+        if edges[-1] <= 8 * len(stop):  # a table of all strata and ticks is faster than sorting
             is_jump = np.zeros(edges[-1], dtype=bool)
             is_jump[stop[events]] = True
-            keys, passed = np.flatnonzero(is_jump), np.cumsum(is_jump, dtype=np.intp)
+            keys, passed = np.flatnonzero(is_jump), is_jump.astype(np.intp)
+            np.cumsum(passed, out=passed)
             lo, hi = passed[start], passed[stop]
         else:
-            keys = np.unique(stop[events])
-            lo, hi = keys.searchsorted(start, "right"), keys.searchsorted(stop, "right")
-        return cls(keys.searchsorted(edges), keys % n_ticks, lo, hi, events)
+            keys = np.sort(stop[events])
+            keys = keys[np.diff(keys, prepend=-1) > 0]
+            lo, hi = _count_up_to(keys, start), _count_up_to(keys, stop)
+        ticks = keys % n_ticks if n_strata > 1 else keys
+        return cls(keys.searchsorted(edges), ticks, lo, hi, events)
 
     @property
     def n_jumps(self) -> int:
@@ -96,3 +100,10 @@ class RiskSets:
             tiles.append((rows[:size], slice(lo[size - 1], hi[size - 1])))
             rows = rows[size:]
         return tiles
+
+
+def _count_up_to(keys: IntArray, values: IntArray) -> IntArray:
+    """Search in sorted order, which saves more in the cache than the sorting costs."""
+    order, counts = np.argsort(values), np.empty_like(values)
+    counts[order] = keys.searchsorted(values[order], "right")
+    return counts

@@ -5,6 +5,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from statsurv._checks import fits_in_memory
 from statsurv._typing import IntArray
 from statsurv.data.causes import read_causes
 from statsurv.data.levels import encode
@@ -16,9 +17,11 @@ from statsurv.estimation.hazard import HazardEstimate, Problem
 from statsurv.models.diagnostics import Diagnostics
 from statsurv.models.hazard_results import HazardResults
 from statsurv.models.model import SurvivalModel
+from statsurv.models.results import Note
 from statsurv.models.summary import Facts
 from statsurv.transformations import Logarithmic
 
+SMALL_CENSORING_STRATUM = 10
 _NOT_A_LIKELIHOOD = (
     "With censoring weights, llf is only a pseudo-likelihood. Use Wald tests, or "
     "CompetingRisksModel."
@@ -87,7 +90,8 @@ class FineGray(SurvivalModel):
     censored : label, default 0
         The label for no event.
     censoring_strata : str, list of str or array_like, optional
-        Groups within which the distribution of censoring is estimated.
+        Groups within which the distribution of censoring is estimated. As in R's ``crr``, a group
+        leaves the risk set after its last observed time.
     **options
         ``weights``, ``freq_weights``, ``subject``, ``time``, ``sampling`` and ``missing``, which
         all models share.
@@ -143,6 +147,20 @@ class FineGray(SurvivalModel):
             encode(list(sample.extra.values()))[0] if by else np.zeros_like(codes)
         )
         self._n_censoring_strata = int(self._group.max()) + 1
+        if self._n_censoring_strata > 1:
+            self._check_censoring_strata()
+
+    def _check_censoring_strata(self) -> None:
+        sizes, advice = np.bincount(self._group, self._sample.counts), "Use fewer, larger groups."
+        cells = len(sizes) * len(self._group) * (12 + 2 * len(self._names))
+        fits_in_memory(f"A fit with {len(sizes)} censoring_strata", cells, advice)
+        if small := (sizes < SMALL_CENSORING_STRATUM).sum():
+            text = (
+                f"{small} of the {len(sizes)} censoring_strata have fewer than "
+                f"{SMALL_CENSORING_STRATUM} subjects. Their censoring curves are rough and end "
+                f"early, which may bias the fit. {advice}"
+            )
+            self._notes.append(Note(text, UserWarning))
 
     def _check_follow_up(self) -> None:
         sample, seen = self._sample, self._sample.follow_up

@@ -29,10 +29,20 @@ def test_sweeps(m, k):
     ordered = np.empty((k, len(row)))
     kernels.take_transposed(x, row, ordered)
     kernels.sweep_changes(jump, restart, sign * risk[row], ordered, total, moment)
-    kernels.sweep_jumps(lo, hi, opens, risk, values.copy(), out)
+    kernels.sweep_jumps(lo, hi, opens, risk, values, np.empty_like(values), out)
     assert_allclose(total, cells.sum(axis=0), atol=1e-13)
     assert_allclose(moment, x.T @ cells, atol=1e-13)
     assert_allclose(out, cells @ values, atol=1e-13)
+
+
+def test_updates_of_rows():
+    rng, row, jump = np.random.default_rng(0), np.array([0, 2, 3]), np.array([1, 0, 1])
+    x, mean, factor, out = rng.random((5, 2)), rng.random((2, 2)), rng.random(5), np.ones((5, 2))
+    expected = 1 - x * factor[:, None]
+    expected[row] += x[row] - mean[jump]
+    kernels.subtract_scaled(x, factor, out)
+    kernels.add_differences(x[row], mean, row, jump, out)
+    assert_allclose(out, expected)
 
 
 def test_running_sums_restart_in_each_stratum():

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.special import logsumexp
+from statsmodels.duration.hazard_regression import PHReg
 from statsmodels.tools.numdiff import approx_fprime
 
 from statsurv.estimation.estimate import Settings, UnidentifiedError
@@ -149,6 +150,21 @@ def test_efron_matches_a_solution_by_hand():
     assert_allclose(estimate.params, [np.log(r)], rtol=1e-8)
     variance = (1 / (r + 2) ** 2 + 4 / (r + 3) ** 2) * r ** (2 / 3)  # at the mean, x = 1/3
     assert_allclose(estimate.baseline_covariance(np.ones((1, 1))), [[variance]], rtol=1e-7)
+
+
+@both_rules
+@pytest.mark.parametrize("columns", [2, 30])
+def test_matches_phreg(efron, columns):
+    rng, n = np.random.default_rng(1), 200
+    stop, event, x = rng.integers(2, 12, n), rng.random(n) < 0.8, rng.normal(size=(n, columns))
+    start, stratum = rng.choice([0.5, 1.5], n) * (stop // 2), np.arange(n) % 2
+    start += 0.25  # PHReg has a row at risk at its own entry, so enter between events
+    ours = fit(problem_of(stop, event, x, start, stratum, efron=efron))
+    ties = "efron" if efron else "breslow"
+    theirs = PHReg(stop, x, event, entry=start, strata=stratum, ties=ties).fit()
+    assert_allclose(ours.params, theirs.params, atol=1e-7)
+    assert_allclose(np.linalg.inv(ours.information()), theirs.cov_params(), atol=1e-8)
+    assert_allclose(ours.loglike, theirs.llf)
 
 
 @both_rules

@@ -209,6 +209,13 @@ def test_bad_models_are_refused(formula, options, message):
         fit(draw(60), formula, **options)
 
 
+def test_tiny_censoring_strata_are_warned_of_or_refused():
+    with pytest.warns(UserWarning, match="60 of the 60 censoring_strata have fewer than 10"):
+        fit(draw(60), censoring_strata="z")
+    with pytest.raises(ValueError, match="9000 censoring_strata needs"):
+        fit(draw(9000), censoring_strata="z")
+
+
 def test_long_data_are_refused():
     data = draw(20).reset_index(names="id")
     long = pd.concat([data.assign(start=0, time=1e-6, cause=0), data.assign(start=1e-6)])
@@ -240,6 +247,7 @@ def test_small_odd_data_are_fitted_warned_of_or_refused(rows, option):
     data = pd.DataFrame(rows, columns=["time", "cause", "x", "site"])
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
+        warnings.filterwarnings("ignore", ".*censoring_strata have fewer")
         try:
             res = fit(data, "Surv(time, cause) ~ x", **{option: "site"})
         except ValueError as error:
