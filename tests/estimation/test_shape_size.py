@@ -75,6 +75,14 @@ def test_the_cumulative_shape_matches_its_definition(data):
     assert_allclose(at_exit, np.diag(curve.interpolator(index) @ curve.at(direct.end)), atol=1e-12)
 
 
+def test_the_density_is_a_triangular_kernel_estimate_cut_to_the_follow_up():
+    table = np.array([[0.0], [0.5], [0.75], [1.0]])
+    curve = shape_curve.ShapeCurve(np.array([1.0, 4.0, 5.0]), np.zeros(1), table, (0.0, 0.0))
+    # A kernel of half-width 2 has height 1/2. Half of it is inside at an end, and 7/8 at time 1.
+    expected = [0.5 * 0.25 / 0.5, 0.5 * 0.5 / 0.875, 0.25 * 0.25, 0.25 * 0.75 / 0.5, 0.0]
+    assert_allclose(curve.slope(np.array([0.0, 1.0, 3.0, 5.0, 9.0]), 2.0, 5.0)[0], expected)
+
+
 def test_thinning_the_times_moves_the_curve_by_little(monkeypatch):
     data = ss.simulate.shape_size(3000, censoring=1.2, covariates=normal, seed=2)
     times, curves = np.linspace(0, 1, 101), []

@@ -137,7 +137,7 @@ def test_two_phase_sampling_undoes_a_selection_on_the_count():
     res = fit(measured, 30, sampling=ss.TwoPhase(selected="chosen", by="busy"))
     assert (np.abs(res.params - [0.8, 0.6, -0.4, 0.4]) < 4 * res.bse).all()
     assert_allclose(res.predict(NEW, times=1.0), 3.0, rtol=0.12)
-    assert fit(data[data["chosen"]]).predict(NEW, times=1.0).min(axis=None) > 4
+    assert fit(data[data["chosen"]]).predict(NEW, times=1.0).min(axis=None) > 3.0 * 1.12
 
 
 def test_clusters_of_copies_add_no_evidence():

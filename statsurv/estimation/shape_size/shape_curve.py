@@ -13,8 +13,8 @@ from statsurv.estimation.shape_size.records import Records
 MOST_KNOTS = 1000  # with more event times, F is kept only where it has risen by about 1 / this
 NEIGHBOURS, REACH = 20, 1.5  # a bandwidth spans REACH × the distance to so many subjects
 NODES_PER_BANDWIDTH = 4
-# This much of an event is kept in every risk set. Without it, a first event in the last
-# subject still followed near some index would make F zero there at all earlier times.
+# This much of an event is kept in every risk set. Without it, a first event in the last subject
+# still followed near some index would make F zero there at all earlier times.
 PRIOR = 0.25
 
 
@@ -32,10 +32,20 @@ class ShapeCurve:
         return self.table[count_up_to(self.times, times)].T
 
     def slope(self, times: FloatArray, window: float, horizon: float) -> FloatArray:
-        """Give F's average slope within `window` of each time, (nodes, times)."""
-        low, high = (np.clip(times + shift, 0.0, horizon) for shift in (-window, window))
-        inside = times <= horizon * (1 + RELATIVE_TIE)
-        return (self.at(high) - self.at(low)) * (inside / np.where(inside, high - low, 1.0))
+        """Give F's slope under a triangular kernel that is cut to the follow-up, (nodes, times).
+
+        That is the second difference of F's integral, over the same for a slope of 1.
+        """
+        moments = np.zeros_like(self.table)
+        np.cumsum(np.diff(self.table, axis=0) * self.times[:, None], axis=0, out=moments[1:])
+        inside = (times >= 0) & (times <= horizon * (1 + RELATIVE_TIE))
+        rise, run = np.zeros((len(self.nodes), len(times))), np.zeros(len(times))
+        for factor, shift in [(1, -window), (-2, 0.0), (1, window)]:
+            at = times.clip(0.0, horizon) + shift
+            rows, within = np.searchsorted(self.times, at), at.clip(0.0, horizon)
+            rise += factor * (at * self.table[rows].T - moments[rows].T)
+            run += factor * within * (at - within / 2)
+        return np.maximum(rise, 0.0) * (inside / run)
 
     def interpolator(self, index: FloatArray) -> sparse.csr_array:
         """Give the matrix that carries values at the nodes to these indices."""

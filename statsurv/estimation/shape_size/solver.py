@@ -116,7 +116,7 @@ class Problem:
     def density_window(self) -> float:
         """Give the half-width over which the shape's density is averaged."""
         times, ranks = self.records.times, self.records.ranks(self.counts)
-        return float(0.75 * np.ptp(np.interp([0.25, 0.75], ranks, times)) * self.n ** (-1 / 6))
+        return float(np.ptp(np.interp([0.25, 0.75], ranks, times)) * self.n ** (-1 / 6))
 
     def coefficients(self, direction: FloatArray, slopes: FloatArray) -> FloatArray:
         """Give the shape's coefficients and then the size's, in the user's units."""
@@ -190,7 +190,7 @@ def solve(problem: Problem, weights: FloatArray, settings: Settings) -> ShapeSiz
     maximize = partial(IndexFit.of, x=x, counts=problem.counts, maxiter=maxiter, tol=tol)
 
     lateness = weights @ problem.records.lateness_scores(x, weights)
-    margin = RIVALRY / (problem.counts @ (problem.records.n_events > 0))
+    margin = RIVALRY / float(problem.counts @ (problem.records.n_events > 0))
     objective = problem.likelihood.objective(weights)
     indices = {"shape": maximize(objective, shape_start, lateness, even=True, margin=margin)}
     peak = indices["shape"].best
