@@ -70,6 +70,10 @@ class LocationScaleModel(SurvivalModel):
     >>> formula = "Surv(time, status) ~ karno + C(trt)"
     >>> model = ss.LocationScaleModel.from_formula(formula, data, scale="C(trt)")
     >>> model.fit().params.round(2)
+    location.C(trt)[T.2]    0.03
+    location.karno         -0.04
+    scale.C(trt)[T.2]       0.03
+    dtype: float64
     """
 
     _results_class = LocationScaleResults

@@ -17,6 +17,7 @@ from statsurv.graphics.style import new_axes
 from statsurv.inference.bands import tidy
 from statsurv.inference.covariance import Covariance
 from statsurv.inference.diagnostics.concordance import combine, concordance
+from statsurv.inference.location_scale import Curves, Profiles
 from statsurv.inference.prediction import AXIS_LABELS
 from statsurv.models.location_scale_curves import LocationScaleCurves, thinned
 from statsurv.models.predicting import read_quantiles
@@ -112,6 +113,7 @@ class LocationScaleResults(LocationScaleCurves):
         >>> formula = "Surv(time, status) ~ C(trt)"
         >>> res = ss.LocationScaleModel.from_formula(formula, data, scale="C(trt)").fit(seed=1)
         >>> res.quantile_ratio({"trt": 2}, {"trt": 1}, [0.25, 0.9])["estimate"].round(1).tolist()
+        [0.7, 1.2]
         """
         new, reference = self._new_rows(exog1, {}), self._new_rows(exog0, {})
         if len(reference.index) not in (1, len(new.index)):
@@ -121,14 +123,14 @@ class LocationScaleResults(LocationScaleCurves):
             )
         points = self._request(new, "quantile", None, quantiles, None).points
         self._request(reference, "linear", None, None, None)  # warns of its missing values
-        above, below = self._profiles(new), self._profiles(reference)
+        both = Profiles(*map(np.hstack, zip(*map(self._profiles, (new, reference)), strict=True)))
         missing = np.where(new.valid & reference.valid, 0.0, np.nan)[:, None]
-        band = self._log_band(
-            lambda one: (
-                one.log_quantiles(above, points) - one.log_quantiles(below, points) + missing
-            )
-        )
-        return tidy({"row": new.index}, "quantile", points, band, alpha)
+
+        def log_ratio(curves: Curves) -> FloatArray:
+            above, below = np.split(curves.log_quantiles(both, points), [len(new.index)], axis=1)
+            return above - below + missing
+
+        return tidy({"row": new.index}, "quantile", points, self._log_band(log_ratio), alpha)
 
     def plot_quantile_ratio(
         self,
@@ -179,6 +181,7 @@ class LocationScaleResults(LocationScaleCurves):
         >>> data = ss.datasets.load("veteran")
         >>> res = ss.LocationScaleModel.from_formula("Surv(time, status) ~ karno", data).fit()
         >>> print(res.residuals("error").idxmin())
+        84
         """
         if kind == "schoenfeld":
             raise ValueError(
@@ -235,6 +238,7 @@ class LocationScaleResults(LocationScaleCurves):
         >>> data = ss.datasets.load("veteran")
         >>> res = ss.LocationScaleModel.from_formula("Surv(time, status) ~ karno", data).fit()
         >>> res.residual_distribution([1, 2, 3])["estimate"].round(1).tolist()
+        [0.9, 0.5, 0.2]
         """
         choice("which", which, CURVES)
         if residuals is None:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import lsq_linear
 
 from statsurv._typing import FloatArray
 from statsurv.estimation.location_scale.equation import Point
@@ -11,7 +12,7 @@ MAX_STEPS = 50
 TOLERANCE = 1e-4  # of the criterion: the squared distance from a root, in standard errors
 FIRST_RADIUS = 3.0  # the longest first step, along the axes
 SETTLING_STEPS = 120
-SETTLING_LENGTHS = (1.0, 0.005)  # the first and last, as shares of a Newton step
+SETTLING_LENGTHS = (1.0, 0.001)  # the first and last, as shares of a Newton step
 CROSSING_WIDTH = 0.1  # in standard errors
 
 
@@ -73,7 +74,7 @@ def _settle(point: Point, enough: float) -> tuple[Point, float]:
     """Take ever shorter steps, uphill or not, which close in on where the score changes sign.
 
     Tied or heavily weighted rows make jumps too large for any one point to have a small score.
-    The criterion is then that of the mean score over the last steps, which straddle the jump.
+    The criterion is then that of a mean of the last scores, which straddle the jump.
     """
     best, scores, steps = point, [], []
     for number, length in enumerate(np.geomspace(*SETTLING_LENGTHS, SETTLING_STEPS)):
@@ -89,12 +90,20 @@ def _settle(point: Point, enough: float) -> tuple[Point, float]:
             return best, best.criterion
         scores.append(point.score)
         steps.append(slope @ step)
-    last = SETTLING_STEPS // 5
-    mean, path = np.mean(scores[-last:], axis=0), np.cumsum(steps[-last:], axis=0)
-    width = np.linalg.norm(path - path[-1], axis=1).max()
-    if width < CROSSING_WIDTH and mean @ mean < best.criterion:
-        return point, float(mean @ mean)
-    return best, best.criterion
+    # Walk back for as long as the steps stay close to the end.
+    back = np.cumsum([np.zeros_like(steps[0]), *steps[:0:-1]], axis=0)
+    close = np.logical_and.accumulate(np.linalg.norm(back, axis=1) < CROSSING_WIDTH)
+    criterion = _least_mixture(np.array(scores[::-1])[close])
+    return (point, criterion) if criterion < min(best.criterion, enough) else (best, best.criterion)
+
+
+def _least_mixture(scores: FloatArray) -> float:
+    """Give the least squared length of a weighted mean of the scores, which are in rows."""
+    heavy = 1e3 * np.abs(scores).max()  # this row holds the weights' sum at 1
+    system = np.vstack([scores.T, np.full(len(scores), heavy)])
+    shares = lsq_linear(system, np.append(np.zeros(scores.shape[1]), heavy), (0, np.inf), "bvls").x
+    mean = shares @ scores / shares.sum()
+    return float(mean @ mean)
 
 
 def _newton_step(slope: FloatArray, score: FloatArray, radius: float) -> FloatArray:

@@ -10,6 +10,7 @@ from statsurv.estimation.location_scale.equation import RankEquation
 
 MAX_STEPS = 25
 MAX_HALVINGS = 10
+EXACT_FIT = 1e-10  # a spread that is only rounding
 CLOSE_ENOUGH = 0.1  # squared distance from the maximum, in standard errors
 
 
@@ -32,6 +33,8 @@ def lognormal_start(equation: RankEquation) -> FloatArray:
     spread = np.sqrt(
         np.average((equation.residuals(theta)[0] - mean) ** 2, weights=equation.weight)
     )
+    if len(theta) and not spread > EXACT_FIT * np.abs(equation.y).max():
+        raise FloatingPointError("The covariates fit the times exactly.")
     try:
         fit = _trial(equation, theta, mean, 1 / spread)
         for _ in range(MAX_STEPS):
