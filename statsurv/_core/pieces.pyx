@@ -13,18 +13,18 @@ def span_sums(
     const Py_ssize_t[:, ::1] ends,  # (pieces, 3) points
     const double[::1] risk,         # (pieces,)
     const double[::1] cumulative,   # (points,)
-    double[:, ::1] sums,            # (n, 2) out
+    double[:, ::1] sums,            # (2, n) out
 ):
     cdef Py_ssize_t i, k
     cdef double before, within, middle
     with nogil:
-        for i in range(sums.shape[0]):
+        for i in range(sums.shape[1]):
             before = within = 0
             for k in range(first[i], first[i + 1]):
                 middle = cumulative[ends[k, 1]]
                 before += risk[k] * (middle - cumulative[ends[k, 0]])
                 within += risk[k] * (cumulative[ends[k, 2]] - middle)
-            sums[i, 0], sums[i, 1] = before, within
+            sums[0, i], sums[1, i] = before, within
 
 
 def add_gradient(
@@ -32,15 +32,15 @@ def add_gradient(
     const Py_ssize_t[:, ::1] ends,
     const double[::1] risk,
     const unsigned char[::1] origin,  # (points,) where a baseline begins, at Λ = 0
-    const double[:, ::1] slope,       # (n, 2)
+    const double[:, ::1] slope,       # (2, n)
     double[::1] gradient,             # (points,) gains the gradient in Λ
 ):
     cdef Py_ssize_t i, k
     cdef double before, within
     with nogil:
-        for i in range(slope.shape[0]):
+        for i in range(slope.shape[1]):
             for k in range(first[i], first[i + 1]):
-                before, within = risk[k] * slope[i, 0], risk[k] * slope[i, 1]
+                before, within = risk[k] * slope[0, i], risk[k] * slope[1, i]
                 if not origin[ends[k, 0]]:
                     gradient[ends[k, 0]] -= before
                 gradient[ends[k, 1]] += before - within
@@ -48,25 +48,19 @@ def add_gradient(
                     gradient[ends[k, 2]] += within
 
 
-cdef inline void _add(double* total, double factor, const double* x, Py_ssize_t p) noexcept nogil:
-    cdef Py_ssize_t j
-    for j in range(p):
-        total[j] += factor * x[j]
-
-
-cdef inline void _add_outer(
-    double* total, double factor, const double* x, const double* y, Py_ssize_t p
+cdef inline void _add(
+    double* total, double factor, const double* x, Py_ssize_t p, Py_ssize_t stride
 ) noexcept nogil:
     cdef Py_ssize_t j
     for j in range(p):
-        _add(total + j * p, factor * x[j], y, p)
+        total[j] += factor * x[j * stride]
 
 
 def add_border(
     const Py_ssize_t[::1] first,
     const Py_ssize_t[:, ::1] ends,
     const double[::1] risk,
-    const double[:, ::1] x,         # (pieces, p), p > 0
+    const double[:, ::1] x,         # (p, pieces), p > 0
     const double[::1] cumulative,
     const Py_ssize_t[::1] slot,     # (points,) the last point of the support at or before each
     const unsigned char[::1] origin,
@@ -78,54 +72,55 @@ def add_border(
     double[:, ::1] load,            # (2, pieces) out; the gradient in β is Σ load[0] x
     double[:, ::1] work,            # (4, p)
 ):
-    cdef Py_ssize_t i, j, k, p = x.shape[1]
-    cdef double aa, ad, dd, before, within, middle, on_before, on_within
+    cdef Py_ssize_t i, j, k, lo, mid, hi, p = x.shape[0], stride = x.shape[1]
+    cdef double aa, ad, dd, before, within, on_before, on_within
     cdef double *xa = &work[0, 0]
     cdef double *xd = &work[1, 0]
     cdef double *va = &work[2, 0]
     cdef double *vd = &work[3, 0]
     cdef bint single
     with nogil:
-        for i in range(slope.shape[0]):
-            aa, ad, dd = bend[i, 0] + bend[i, 1], bend[i, 1], bend[i, 1]
+        for i in range(slope.shape[1]):
+            aa, ad, dd = bend[0, i] + bend[1, i], bend[1, i], bend[1, i]
             if i < n_own:
-                aa += bend[i, 2] * bend[i, 2]
-                ad += bend[i, 2] * bend[i, 3]
-                dd += bend[i, 3] * bend[i, 3]
+                aa += bend[2, i] * bend[2, i]
+                ad += bend[2, i] * bend[3, i]
+                dd += bend[3, i] * bend[3, i]
             single = first[i + 1] - first[i] == 1
             if not single:
                 memset(xa, 0, 2 * p * sizeof(double))
             for k in range(first[i], first[i + 1]):
-                middle = cumulative[ends[k, 1]]
-                before = risk[k] * (middle - cumulative[ends[k, 0]])
-                within = risk[k] * (cumulative[ends[k, 2]] - middle)
-                on_before, on_within = -slope[i, 0], -slope[i, 1]
-                load[0, k] = slope[i, 0] * before + slope[i, 1] * within
+                lo, mid, hi = ends[k, 0], ends[k, 1], ends[k, 2]
+                before = risk[k] * (cumulative[mid] - cumulative[lo])
+                within = risk[k] * (cumulative[hi] - cumulative[mid])
+                on_before, on_within = -slope[0, i], -slope[1, i]
+                load[0, k] = slope[0, i] * before + slope[1, i] * within
                 if single:  # every vector is then a multiple of x
                     on_before += aa * before + ad * within
                     on_within += ad * before + dd * within
                 else:
-                    _add(xa, before, &x[k, 0], p)
-                    _add(xd, within, &x[k, 0], p)
+                    _add(xa, before, &x[0, k], p, stride)
+                    _add(xd, within, &x[0, k], p, stride)
                 load[1, k] = on_before * before + on_within * within
                 on_before, on_within = risk[k] * on_before, risk[k] * on_within
-                if not origin[ends[k, 0]]:
-                    _add(&border[slot[ends[k, 0]], 0], -on_before, &x[k, 0], p)
-                if not origin[ends[k, 1]]:
-                    _add(&border[slot[ends[k, 1]], 0], on_before - on_within, &x[k, 0], p)
+                if not origin[lo]:
+                    _add(&border[slot[lo], 0], -on_before, &x[0, k], p, stride)
+                if not origin[mid]:
+                    _add(&border[slot[mid], 0], on_before - on_within, &x[0, k], p, stride)
                 if on_within != 0:
-                    _add(&border[slot[ends[k, 2]], 0], on_within, &x[k, 0], p)
+                    _add(&border[slot[hi], 0], on_within, &x[0, k], p, stride)
             if single or aa == ad == dd == 0:
                 continue
             for j in range(p):
                 va[j], vd[j] = aa * xa[j] + ad * xd[j], ad * xa[j] + dd * xd[j]
-            _add_outer(&corner[0, 0], 1, xa, va, p)
-            _add_outer(&corner[0, 0], 1, xd, vd, p)
+            for j in range(p):
+                _add(&corner[j, 0], xa[j], va, p, 1)
+                _add(&corner[j, 0], xd[j], vd, p, 1)
             for k in range(first[i], first[i + 1]):
-                _add(&border[slot[ends[k, 0]], 0], -risk[k], va, p)
-                _add(&border[slot[ends[k, 1]], 0], risk[k], va, p)
-                _add(&border[slot[ends[k, 1]], 0], -risk[k], vd, p)
-                _add(&border[slot[ends[k, 2]], 0], risk[k], vd, p)
+                _add(&border[slot[ends[k, 0]], 0], -risk[k], va, p, 1)
+                _add(&border[slot[ends[k, 1]], 0], risk[k], va, p, 1)
+                _add(&border[slot[ends[k, 1]], 0], -risk[k], vd, p, 1)
+                _add(&border[slot[ends[k, 2]], 0], risk[k], vd, p, 1)
 
 
 def sparse_rows(
@@ -134,7 +129,7 @@ def sparse_rows(
     const double[::1] risk,
     const Py_ssize_t[::1] slot,
     const unsigned char[::1] origin,  # (slots,)
-    const double[:, :] on,            # (n, 2) a row is the gradient in Λ of on[0] A + on[1] D
+    const double[:, :] on,            # (2, n) a row is the gradient in Λ of on[0] A + on[1] D
     const double[:] weight,           # (n,)
     double[::1] diagonal,             # (slots,), or None to keep every row
     Py_ssize_t[::1] starts,           # (n + 1,) out, with the next two a CSR matrix
@@ -148,11 +143,11 @@ def sparse_rows(
     cdef bint fold = diagonal is not None
     starts[0] = 0
     with nogil:
-        for i in range(on.shape[0]):
+        for i in range(on.shape[1]):
             if fold and weight[i] == 0:
                 continue
             begin = size
-            change[0], change[1], change[2] = -on[i, 0], on[i, 0] - on[i, 1], on[i, 1]
+            change[0], change[1], change[2] = -on[0, i], on[0, i] - on[1, i], on[1, i]
             for k in range(first[i], first[i + 1]):
                 for end in range(3):
                     if change[end] == 0:
@@ -176,7 +171,7 @@ def sparse_rows(
 def weigh_block(
     const double[:, ::1] risk,      # (pieces, columns)
     const Py_ssize_t[:, ::1] ends,  # (pieces, 3) columns
-    const double[:, :] on,          # (pieces, 2)
+    const double[:, :] on,          # (2, pieces)
     double[:, ::1] out,             # on[0] × risk on [lo, mid), on[1] × risk on [mid, hi), else 0
 ):
     """Select a block's risks, for a predictor that changes at every jump."""
@@ -186,7 +181,7 @@ def weigh_block(
         out[:, :] = 0
         for k in range(risk.shape[0]):
             for part in range(2):
-                factor = on[k, part]
+                factor = on[part, k]
                 if factor != 0:
                     for j in range(ends[k, part], ends[k, part + 1]):
                         out[k, j] = factor * risk[k, j]

@@ -42,8 +42,8 @@ def update(likelihood: Likelihood, position: Position, hold: bool) -> Position:
     """Take one EM step, with one Newton step for the coefficients."""
     exposures, counts = [], []
     for state in position.states:
-        frailty = (-state.slope[:, :1]).clip(0)  # what a delayed entry gives back becomes a count
-        exposures.append(frailty * [1.0, 1.0])
+        frailty = (-state.slope[0]).clip(0)  # what a delayed entry gives back becomes a count
+        exposures.append(np.array([frailty, frailty]))
         counts.append(state.slope + exposures[-1])
     jumps, params = position.jumps, position.params
     at_risk = likelihood.spread(position, exposures)
@@ -70,10 +70,10 @@ def _coefficient_step(
 ) -> tuple[FloatArray, FloatArray]:
     """Give the step in the coefficients, and the change that it makes in the log of each jump."""
     everywhere = np.arange(len(new_jumps))
-    poisson = []
-    for state, exposure in zip(position.states, exposures, strict=True):
-        poisson.append(replace(state))
-        poisson[-1].slope, poisson[-1].bend = -exposure, np.zeros_like(state.bend)
+    poisson = [
+        replace(state, slope=-exposure, bend=np.zeros_like(state.bend))
+        for state, exposure in zip(position.states, exposures, strict=True)
+    ]
     risk = likelihood.border(poisson, everywhere)
     mean = risk.border * inverse[:, None]
     score = likelihood.border(position.states, everywhere).score

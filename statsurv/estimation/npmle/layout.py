@@ -8,12 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from statsurv._core import terms
 from statsurv._typing import BoolArray, FloatArray, IntArray
 from statsurv.estimation.follow_up import ORIGIN, FollowUp
 from statsurv.estimation.hazard import UNKNOWN, Problem
 from statsurv.estimation.predictor import Stepwise
 
+# A span's term: the density at A; 1 - F(A); F(A + D) - F(A). The last three are summed over causes.
+EXACT, SURVIVED, BRACKET, NO_EVENT, SHARE, OPEN_SHARE = range(6)
 # What a span stands for, which decides its weight.
 OBSERVED, ENTRY, BARRIER = range(3)
 
@@ -31,14 +32,18 @@ class Spans:
     earliest: IntArray  # the last tick before the point that tells its jump from an earlier one
     # One value for each span.
     subject: IntArray
-    kind: NDArray[np.int8]
     role: NDArray[np.int8]
     first: IntArray
     # One value for each piece.
     row: IntArray
     ends: IntArray
+    # Where the exact spans end, then those without a D, then the intervals of this cause.
     n_exact: int
+    n_single: int
     n_own: int
+    # One value for each shared span.
+    no_event: BoolArray
+    is_share: BoolArray  # of an event of unknown cause, unless its interval is endless
     falls: IntArray  # for each stratum, the tick of its first infinite jump, or `never`
 
     @property
@@ -114,12 +119,15 @@ def _lay_out_cause(problem: Problem, places: _Places, cause: int) -> Spans:
         np.minimum.at(falls, places.stratum[at], places.tick[at])
         count = endless.cumsum()
         ended = bracket[count[right[bracket]] > count[left[bracket]]]
-        kind[ended] = np.where(kind[ended] == terms.SHARE, terms.OPEN_SHARE, terms.SURVIVED)
+        kind[ended] = np.where(kind[ended] == SHARE, OPEN_SHARE, SURVIVED)
         right[ended] = left[ended]
+        order = np.argsort(kind.clip(max=NO_EVENT), kind="stable")
+        columns = subject, kind, role, begin, left, right
+        subject, kind, role, begin, left, right = (one[order] for one in columns)
         inside = places.covered(left, right)
         helps = places.marked(right[right > left], places.entry) & inside
 
-    exact = places.marked(left[kind == terms.EXACT])
+    exact = places.marked(left[kind == EXACT])
     hurts = places.marked(left[role != ENTRY]) | places.is_origin
     if isinstance(problem.predictors[cause], Stepwise):
         # Between two changes of covariates, mass is better off at the first end after a left end.
@@ -133,18 +141,20 @@ def _lay_out_cause(problem: Problem, places: _Places, cause: int) -> Spans:
 
     bounds = np.column_stack([point[begin], point[left], point[right]])
     first, row, ends = _cut_pieces(seen, point[places.start], subject, bounds)
+    n_own = int((kind < NO_EVENT).sum())
     return Spans(
         places.tick[at],
         places.is_origin[at],
         places.tick[earliest],
         subject,
-        kind,
         role,
         first,
         row,
         ends,
-        int((kind == terms.EXACT).sum()),
-        int((kind < terms.NO_EVENT).sum()),
+        *np.searchsorted(kind, [SURVIVED, BRACKET]).tolist(),
+        n_own,
+        kind[n_own:] == NO_EVENT,
+        kind[n_own:] == SHARE,
         falls,
     )
 
@@ -162,20 +172,24 @@ def _list_spans(
     seen, left, right = problem.follow_up, places.left, places.right
     several = len(problem.predictors) > 1
     own = problem.cause == cause if several else ~seen.censored
-    groups = [
-        (own & seen.exact, terms.EXACT, OBSERVED, left, left),
-        (own & ~seen.exact, terms.BRACKET, OBSERVED, left, right),
-        (seen.censored, terms.NO_EVENT if several else terms.SURVIVED, OBSERVED, left, left),
-    ]
+    groups = [(own & seen.exact, EXACT, OBSERVED, left, left)]
+    intervals = own & ~seen.exact, BRACKET, OBSERVED, left, right
     # Under proportional hazards what happened before entry cancels.
     begin = places.entry if problem.transformations[cause]._is_identity else places.origin
     if several:
         unknown = (problem.cause == UNKNOWN) & ~seen.censored
-        everyone = np.full(seen.n_subjects, problem.barrier)
-        groups.append((unknown, terms.SHARE, OBSERVED, left, right))
-        groups.append((everyone, terms.NO_EVENT, BARRIER, places.end, places.end))
+        groups += [
+            intervals,
+            (seen.censored, NO_EVENT, OBSERVED, left, left),
+            (unknown, SHARE, OBSERVED, left, right),
+            (np.full(seen.n_subjects, problem.barrier), NO_EVENT, BARRIER, places.end, places.end),
+        ]
     else:
-        groups.append((begin < places.entry, terms.SURVIVED, ENTRY, places.entry, places.entry))
+        groups += [
+            (seen.censored, SURVIVED, OBSERVED, left, left),
+            (begin < places.entry, SURVIVED, ENTRY, places.entry, places.entry),
+            intervals,
+        ]
     columns = []
     for chosen, kind, role, after, until in groups:
         who = np.flatnonzero(chosen)

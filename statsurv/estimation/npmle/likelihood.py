@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from statsurv._core import chains, terms
+from statsurv._core import chains
 from statsurv._typing import FloatArray, IntArray
 from statsurv.estimation.hazard import Problem
-from statsurv.estimation.npmle import stepwise, varying
+from statsurv.estimation.npmle import stepwise, terms, varying
 from statsurv.estimation.npmle.layout import Spans, span_weights
 from statsurv.estimation.npmle.sums import Border, State
 from statsurv.estimation.npmle.systems import LARGEST_DENSE, DenseSystem, SparseSystem, System
@@ -42,11 +42,16 @@ class Likelihood:
         self.problem, self.layout, self.columns = problem, layout, problem.columns
         self.unit = problem.weights.sum() / problem.counts.sum()
         self.is_stepwise = all(isinstance(one, Stepwise) for one in problem.predictors)
-        kind: Any = stepwise.StepwiseSums if self.is_stepwise else varying.VaryingSums
+        each = zip(layout, problem.predictors, problem.transformations, strict=True)
         if like is not None and like.problem.predictors is problem.predictors:
             self.causes: list[Any] = like.causes
         else:
-            self.causes = [kind(*pair) for pair in zip(layout, problem.predictors, strict=True)]
+            self.causes = [
+                stepwise.StepwiseSums(spans, predictor, g._is_identity)
+                if self.is_stepwise and isinstance(predictor, Stepwise)
+                else varying.VaryingSums(spans, predictor)
+                for spans, predictor, g in each
+            ]
         self.weights = [span_weights(spans, problem.weights / self.unit) for spans in layout]
         self.origin = np.concatenate([spans.origin for spans in layout])
         self.edges = np.cumsum([0, *(len(spans.ticks) for spans in layout)])
@@ -61,33 +66,14 @@ class Likelihood:
     def at(self, params: FloatArray, jumps: FloatArray, ease: float = 0.0) -> Position:
         """Evaluate, keeping each term's derivatives."""
         states, value = [], self.events[self.exact] @ np.log(jumps[self.exact])
-        chance = np.ones(0)
+        transformations, room = self.problem.transformations, np.inf
         for k, (spans, weight) in enumerate(zip(self.layout, self.weights, strict=True)):
-            state = self.causes[k].state(params[self.columns[k]], jumps[self.points[k]])
-            shape, n, own = self.problem.transformations[k]._shape, len(weight), spans.n_own
-            state.slope, state.bend = np.empty((n, 2)), np.empty((n, 4))
-            state.is_curved = shape[0] != 0 or n > own
-            value += self.event_weights[k] @ state.event_eta
-            value += terms.own_terms(
-                spans.kind[:own], weight, state.sums, *shape, state.slope, state.bend
-            )
-            if n > own:
-                chance = chance if k else (spans.kind[own:] == terms.NO_EVENT).astype(float)
-                outputs = chance, state.slope[own:], state.bend[own:]
-                terms.add_shares(spans.kind[own:], state.sums[own:], *shape, *outputs)
-            states.append(state)
-        room = np.inf
-        if len(chance):
-            shared = slice(-len(chance), None)
-            weight, is_wall = self.weights[0][shared], self.layout[0].kind[shared] == terms.NO_EVENT
-            root = np.sqrt(weight)
-            room = np.min(chance / root, where=is_wall, initial=np.inf)
-            knee = np.maximum(chance, ease * root * is_wall) if room < ease else chance
-            below = chance / knee - 1
-            value += np.sum(weight * (np.log(knee) + below - below**2 / 2))
-            derivatives = weight * (1 - below) / knee, root / knee
-            for state in states:
-                terms.weigh_shares(*derivatives, state.slope[shared], state.bend[shared])
+            states.append(self.causes[k].state(params[self.columns[k]], jumps[self.points[k]]))
+            value += terms.own_terms(transformations[k], spans, weight, states[k])
+        if len(spans.no_event):
+            shared = weight[spans.n_own :], spans.no_event
+            more, room = terms.shared_terms(transformations, self.layout, *shared, states, ease)
+            value += more
         value = float(value) if np.isfinite(value) else -np.inf
         return Position(params, jumps, value, states, ease, room)
 
@@ -97,7 +83,7 @@ class Likelihood:
             return position.value
         n = len(self.problem.weights)
         each = zip(self.problem.transformations, position.states, strict=True)
-        chance = 1 + sum(np.expm1(-g(state.sums[-n:, 0])) for g, state in each)
+        chance = 1 + sum(np.expm1(-g(state.sums[0, -n:])) for g, state in each)
         return position.value - self.weights[0][-n:] @ np.log(chance)
 
     def spread(

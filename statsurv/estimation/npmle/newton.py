@@ -69,7 +69,7 @@ class Climb:
         likelihood, jumps = self.likelihood, position.jumps[step.at]
         longest = np.abs(step.params * likelihood.scale).max(initial=0.0)
         length = LONGEST_MOVE / max(longest, LONGEST_MOVE)
-        noise = 1e-14 * (abs(position.value) + len(likelihood.problem.weights))
+        noise = 1e-13 * (abs(position.value) + len(likelihood.problem.weights))
         kept = likelihood.events[step.at] > 0
         for _ in range(8):
             moved = np.zeros(len(position.jumps))

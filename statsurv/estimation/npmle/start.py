@@ -27,7 +27,7 @@ def first_position(likelihood: Likelihood, params: FloatArray, everywhere: bool)
 
         sums = likelihood.causes[k]
         state = sums.state(params[likelihood.columns[k]], 1.0 * (events > 0))
-        at_risk = sums.gradient(state, np.outer(weight, [1.0, 0.5]), np.flatnonzero(chosen | spans.origin))
+        at_risk = sums.gradient(state, np.outer([1.0, 0.5], weight), np.flatnonzero(chosen | spans.origin))
         if problem.cause is not None:  # those who fail of another cause never leave the risk set
             others = problem.weights / likelihood.unit
             others[spans.subject[spans.role == OBSERVED]] = 0.0

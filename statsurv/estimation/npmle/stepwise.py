@@ -5,29 +5,33 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
-from statsurv._core import chains, pieces
+from statsurv._core import chains, pieces, risk_sets
 from statsurv._typing import BoolArray, FloatArray, IntArray
 from statsurv.estimation.npmle.layout import Spans
-from statsurv.estimation.npmle.sums import Border, State, Sums
+from statsurv.estimation.npmle.sums import BEFORE, BOTH, Border, State, Sums, new_table
 from statsurv.estimation.npmle.systems import Rows, sum_from_end, sum_from_start
 from statsurv.estimation.predictor import Stepwise
 
-CHUNK = 4096  # rows of x that are weighted at once, to stay in the cache
-
 
 class StepwiseSums(Sums):
-    def __init__(self, spans: Spans, predictor: Stepwise) -> None:
-        self.spans, self.x = spans, predictor.x.take(spans.row, axis=0)
-        self.offset = predictor.offset[spans.row] if predictor.offset.any() else 0.0
+    def __init__(self, spans: Spans, predictor: Stepwise, is_linear: bool) -> None:
+        """`is_linear` says that G is, so that a cause's own terms bend only by their squares."""
+        self.is_linear = is_linear
+        self.spans, self.x = spans, np.empty((predictor.n_params, len(spans.row)))
+        risk_sets.take_transposed(predictor.x, spans.row, self.x)
+        self.offset = predictor.offset[spans.row] if predictor.offset.any() else None
         self.event_piece = spans.event_piece
 
     def state(self, params: FloatArray, jumps: FloatArray) -> State:
-        spans, eta = self.spans, self.x @ params
-        eta += self.offset
+        spans = self.spans
+        sums, slope, bend, eta = new_table(len(spans.subject), spare=len(spans.row))
+        np.matmul(params, self.x, out=eta)
+        if self.offset is not None:
+            eta += self.offset
         event_eta, risk = eta[self.event_piece], np.exp(eta, out=eta)
-        cumulative, sums = sum_from_start(spans.origin, jumps), np.empty((len(spans.kind), 2))
+        cumulative = sum_from_start(spans.origin, jumps)
         pieces.span_sums(spans.first, spans.ends, risk, cumulative, sums)
-        return State(params, jumps, sums, event_eta, (risk, cumulative))
+        return State(params, jumps, event_eta, sums, slope, bend, (risk, cumulative))
 
     def gradient(self, state: State, slope: FloatArray, at: IntArray | None) -> FloatArray:
         spans, gradient = self.spans, np.zeros(len(state.jumps))
@@ -35,7 +39,7 @@ class StepwiseSums(Sums):
         return sum_from_end(spans.origin, gradient)
 
     def border(self, state: State, at: IntArray, event_weight: FloatArray) -> Border:
-        spans, (risk, cumulative), (n, p) = self.spans, state.kept, self.x.shape
+        spans, (risk, cumulative), (p, n) = self.spans, state.kept, self.x.shape
         border, corner, load = np.zeros((len(at), p)), np.zeros((p, p)), np.empty((2, n))
         if not p:
             return Border(np.empty(0), border, corner)
@@ -43,10 +47,9 @@ class StepwiseSums(Sums):
         outputs = border, corner, load, np.empty((4, p))
         pieces.add_border(*geometry, state.slope, state.bend, spans.n_own, *outputs)
         load[0, self.event_piece] += event_weight
-        for begin in range(0, n, CHUNK):
-            x = self.x[begin : begin + CHUNK]
-            corner += np.multiply(x.T, load[1, begin : begin + CHUNK], order="C") @ x
-        return Border(load[0] @ self.x, sum_from_end(spans.origin[at], border), corner)
+        outer = np.zeros((p, p))
+        risk_sets.add_outer(self.x, load[1], outer)
+        return Border(self.x @ load[0], sum_from_end(spans.origin[at], border), corner + outer)
 
     def slots(self, at: IntArray) -> IntArray:
         """Give each point the place in the support of the last jump at or before it."""
@@ -68,7 +71,7 @@ class StepwiseSums(Sums):
         starts, columns = np.empty(n + 1, dtype=np.intp), np.empty(most, dtype=np.intp)
         values, kept = np.empty(most), np.empty(n)
         geometry = first, spans.ends, state.kept[0], self.slots(at), spans.origin[at]
-        given = np.broadcast_to(on, (n, 2)), np.broadcast_to(weight, n), diagonal
+        given = np.broadcast_to(on, (2, n)), np.broadcast_to(weight, n), diagonal
         n = pieces.sparse_rows(*geometry, *given, starts, columns, values, kept)
         return Rows(starts[: n + 1], columns[: starts[n]], values[: starts[n]], kept[:n])
 
@@ -77,20 +80,21 @@ class StepwiseSums(Sums):
     ) -> tuple[sparse.csr_array, FloatArray]:
         """Differentiate on × sums in the cumulative baseline and in the coefficients."""
         starts, columns, values, _ = self.rows(state, at, part, on, np.ones(1))
-        in_baseline = sparse.csr_array((values, columns, starts), shape=(len(on), len(at)))
+        in_baseline = sparse.csr_array((values, columns, starts), shape=(on.shape[1], len(at)))
         first = self.spans.first[part.start : part.stop + 1]
         some = slice(first[0], first[-1])
-        if first[-1] - first[0] == len(on):
-            return in_baseline, np.einsum("ij,ij->i", on, state.sums[part])[:, None] * self.x[some]
+        if first[-1] - first[0] == on.shape[1]:
+            return in_baseline, (self.x[:, some] * (on * state.sums[:, part]).sum(axis=0)).T
         risk, cumulative = state.kept
-        sums = risk[some, None] * np.diff(cumulative[self.spans.ends[some]], axis=1)
-        load = np.einsum("ij,ij->i", on.repeat(np.diff(first), axis=0), sums)
-        return in_baseline, np.add.reduceat(load[:, None] * self.x[some], first[:-1] - first[0])
+        sums = risk[some] * np.diff(cumulative[self.spans.ends[some].T], axis=0)
+        load = (on.repeat(np.diff(first), axis=1) * sums).sum(axis=0)
+        return in_baseline, np.add.reduceat(self.x[:, some] * load, first[:-1] - first[0], axis=1).T
 
     def changes(
         self, state: State, at: IntArray, jumps: FloatArray, params: FloatArray
     ) -> FloatArray:
-        in_baseline, in_params = self.jacobian(state, at, slice(0, len(state.sums)), state.slope)
+        everyone = slice(0, len(self.spans.subject))
+        in_baseline, in_params = self.jacobian(state, at, everyone, state.slope)
         origin = self.spans.origin[at]
         cumulative = np.column_stack([sum_from_start(origin, one) for one in jumps.T])
         changes = in_baseline @ cumulative
@@ -98,7 +102,7 @@ class StepwiseSums(Sums):
         return changes
 
     def event_changes(self, state: State, params: FloatArray) -> FloatArray:
-        return self.x[self.event_piece] @ params
+        return self.x[:, self.event_piece].T @ params
 
 
 def among_jumps(
@@ -111,18 +115,18 @@ def among_jumps(
     node, rows, shared = np.zeros(len(origin)), [], []
     edges = np.cumsum([0, *map(len, support)])
     for sums, state, at, (begin, end) in zip(causes, states, support, pairwise(edges), strict=True):
-        bend, n_own, n = state.bend, sums.spans.n_own, len(state.bend)
-        squares = [
-            (slice(0, n), np.array([1.0, 0.0]), bend[:, 0]),
-            (slice(0, n), np.array([1.0, 1.0]), bend[:, 1]),
-            (slice(sums.spans.n_exact, n_own), bend[sums.spans.n_exact : n_own, 2:], np.ones(1)),
-        ]
-        for part, on, weight in squares[0 if state.is_curved else 2 :]:
+        bend, n_single, n_own = state.bend, sums.spans.n_single, sums.spans.n_own
+        n = bend.shape[1]
+        squares = [(slice(n_single, n_own), bend[2:, n_single:n_own], np.ones(1))]
+        for k, on in enumerate((BEFORE, BOTH)):
+            begin_at = n_own if sums.is_linear else (0, n_single)[k]
+            squares.append((slice(begin_at, n), on, bend[k, begin_at:]))
+        for part, on, weight in squares:
             found = sums.rows(state, at, part, on, weight, node[begin:end])
             if len(found.weight):
                 rows.append(found._replace(columns=found.columns + begin) if begin else found)
         if n > n_own:
-            shared.append(sums.jacobian(state, at, slice(n_own, n), bend[n_own:, 2:]))
+            shared.append(sums.jacobian(state, at, slice(n_own, n), bend[2:, n_own:]))
     if not shared:
         return node, rows, None
     in_baseline = sparse.hstack([one for one, _ in shared], format="csr")

@@ -1,25 +1,36 @@
 """What the likelihood asks of one cause's predictor."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
 
 from statsurv._typing import FloatArray, IntArray
 from statsurv.estimation.npmle.layout import Spans
 
+# Coefficients on (A, D), to broadcast over spans.
+BEFORE, WITHIN, BOTH = np.array([[1.0, 0.0], [0.0, 1.0], [1.0, 1.0]])[:, :, None]
 
-@dataclass
+
+@dataclass(frozen=True)
 class State:
     """One cause at some coefficients and jumps. The arrays of spans are as in `_core.terms`."""
 
     params: FloatArray
     jumps: FloatArray  # at every point
-    sums: FloatArray
     event_eta: FloatArray  # the predictor at each exact event
+    sums: FloatArray
+    slope: FloatArray  # with `bend`, filled in by `terms`
+    bend: FloatArray
     kept: Any = None  # whatever else the predictor wants to remember
-    slope: FloatArray = field(init=False)
-    bend: FloatArray = field(init=False)
-    is_curved: bool = True  # False if only the last two columns of `bend` can differ from 0
+
+
+def new_table(n_spans: int, spare: int = 0) -> tuple[FloatArray, ...]:
+    """Make sums, slope, bend and a spare vector in one block: fresh pages cost more than the work."""
+    block = np.empty(8 * n_spans + spare)
+    table = block[: 8 * n_spans].reshape(8, n_spans)
+    return table[:2], table[2:4], table[4:], block[8 * n_spans :]
 
 
 @dataclass(frozen=True)

@@ -10,11 +10,10 @@ from statsurv._checks import fits_in_memory
 from statsurv._core import pieces
 from statsurv._typing import FloatArray, IntArray
 from statsurv.estimation.npmle.layout import Spans
-from statsurv.estimation.npmle.sums import Border, State, Sums
+from statsurv.estimation.npmle.sums import BEFORE, BOTH, WITHIN, Border, State, Sums, new_table
 from statsurv.estimation.predictor import Predictor, Product, Stepwise, Varying, blocks
 
 LARGEST_ETA = 700.0  # keeps exp finite where a row is not at risk, and the value is never used
-_BEFORE, _WITHIN, _BOTH = np.array([[1.0, 0.0], [0.0, 1.0], [1.0, 1.0]])
 
 
 class _Patch:
@@ -38,9 +37,9 @@ class _Patch:
 
     def weigh(self, on: FloatArray) -> FloatArray:
         """Differentiate on × sums in the jumps, piece by piece."""
-        on = np.broadcast_to(on, (len(self.first) - 1, 2))
+        on = np.broadcast_to(on, (2, len(self.first) - 1))
         out = np.empty_like(self.risk)
-        pieces.weigh_block(self.risk, self.ends, on.repeat(np.diff(self.first), axis=0), out)
+        pieces.weigh_block(self.risk, self.ends, on.repeat(np.diff(self.first), axis=1), out)
         return out
 
     def by_span(self, values: FloatArray) -> FloatArray:
@@ -70,7 +69,7 @@ class VaryingSums(Sums):
 
     def parts(self, n_points: int, begin: int = 0) -> Iterator[slice]:
         """Cut the spans from `begin` on into runs that make blocks of a good size."""
-        n = len(self.spans.kind)
+        n = len(self.spans.subject)
         for some in blocks(n - begin, n_points * len(self.spans.row) // max(n, 1)):
             yield slice(begin + some.start, begin + some.stop)
 
@@ -81,18 +80,19 @@ class VaryingSums(Sums):
         return np.flatnonzero((jumps > 0) | self.spans.origin)
 
     def state(self, params: FloatArray, jumps: FloatArray) -> State:
-        at, sums, eta = self._support(jumps), np.empty((len(self.spans.kind), 2)), [np.empty(0)]
+        at, eta = self._support(jumps), [np.empty(0)]
+        sums, slope, bend, _ = new_table(len(self.spans.subject))
         for patch in self._patches(params, at):
-            for k, on in enumerate((_BEFORE, _WITHIN)):
-                sums[patch.part, k] = patch.by_span(patch.weigh(on) @ jumps[at[patch.columns]])
+            for k, on in enumerate((BEFORE, WITHIN)):
+                sums[k, patch.part] = patch.by_span(patch.weigh(on) @ jumps[at[patch.columns]])
             eta.append(patch.event_eta)
-        return State(params, jumps, sums, np.concatenate(eta))
+        return State(params, jumps, np.concatenate(eta), sums, slope, bend)
 
     def gradient(self, state: State, slope: FloatArray, at: IntArray | None) -> FloatArray:
         gradient = np.zeros(len(state.jumps))
         at = np.arange(len(gradient)) if at is None else at
         for patch in self._patches(state.params, at):
-            gradient[at[patch.columns]] += patch.weigh(slope[patch.part]).sum(axis=0)
+            gradient[at[patch.columns]] += patch.weigh(slope[:, patch.part]).sum(axis=0)
         return gradient
 
     def border(
@@ -102,8 +102,8 @@ class VaryingSums(Sums):
         p, jumps = len(state.params), state.jumps[at]
         score, border, corner = np.zeros(p), np.zeros((len(at), p)), np.zeros((p, p))
         for patch in self._patches(state.params, at):
-            block, columns, bend = patch.block, patch.columns, state.bend[patch.part]
-            weighed = patch.weigh(state.slope[patch.part])
+            block, columns, bend = patch.block, patch.columns, state.bend[:, patch.part]
+            weighed = patch.weigh(state.slope[:, patch.part])
             border[columns] -= block.by_time(weighed)
             weighed *= jumps[columns]
             corner -= block.outer(weighed)
@@ -111,8 +111,8 @@ class VaryingSums(Sums):
             corner -= block.curvature(weighed)
             score += block.by_row(weighed).sum(axis=0)
             own = np.arange(patch.part.start, patch.part.stop) < self.spans.n_own
-            own = own & (bend[:, 3] != 0)
-            for on, weight in ((_BEFORE, bend[:, 0]), (_BOTH, bend[:, 1]), (bend[:, 2:], own)):
+            own = own & (bend[3] != 0)
+            for on, weight in ((BEFORE, bend[0]), (BOTH, bend[1]), (bend[2:], own)):
                 if weight.any():
                     in_jumps, in_params = patch.jacobian(jumps, on)
                     skip = in_jumps.any(axis=0).argmax()  # often, all before the intervals
@@ -126,9 +126,9 @@ class VaryingSums(Sums):
     def changes(
         self, state: State, at: IntArray, jumps: FloatArray, params: FloatArray
     ) -> FloatArray:
-        changes = np.empty((len(state.sums), jumps.shape[1]))
+        changes = np.empty((len(self.spans.subject), jumps.shape[1]))
         for patch in self._patches(state.params, at):
-            in_jumps, in_params = patch.jacobian(state.jumps[at], state.slope[patch.part])
+            in_jumps, in_params = patch.jacobian(state.jumps[at], state.slope[:, patch.part])
             changes[patch.part] = in_jumps @ jumps[patch.columns] + in_params @ params
         return changes
 
@@ -170,7 +170,7 @@ def among_jumps(
         for sums, state, at, own in zip(causes, states, support, slots, strict=True):
             shift = sums.spans.n_own - causes[0].spans.n_own
             patch = _Patch(sums, state.params, at, slice(part.start + shift, part.stop + shift))
-            found = patch.jacobian(state.jumps[at], state.bend[patch.part, 2:])
+            found = patch.jacobian(state.jumps[at], state.bend[2:, patch.part])
             in_jumps[:, own][:, patch.columns] = found[0]
             of_causes.append(found[1])
         in_params = np.hstack(of_causes)
