@@ -105,8 +105,8 @@ def main() -> None:
         log T = −x1 − x2 + exp(−x1) e, with x1 binary, x2 uniform, e standard normal and log-normal
         censoring, so every coefficient is 1. A = 0.693 is the cumulative hazard of e at 0. S = 0.5
         is survival at the median for x1 = x2 = 1, and r = 0.368 the ratio of that median to the
-        one for x1 = 0. Each scenario has {study.replicates:,} replicates, with {DRAWS} draws for A, S
-        and r. The paper's have 5,000, and a median bias of at most 0.016.
+        one for x1 = 0. Each scenario has {study.replicates:,} replicates, with {DRAWS} draws for
+        A, S and r. The paper's have 5,000, and a median bias of at most 0.016.
     """
     for title, n, weights, about in [
         ("Table 1, log-rank weights", 100, "logrank", design),

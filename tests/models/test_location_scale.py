@@ -61,13 +61,13 @@ def test_recovers_continuous_scale_effects():
     assert res.joint_test("x2").df_denom == 2
 
 
-def test_influence_predicts_a_reweighted_fit():
+def test_influence_is_the_derivative_in_the_weights():
     data = sample(4000)
-    res, weights = model(data, rank_weights="gehan").fit(), 1 + 0.3 * (data["time"] < 0.3)
-    moved = model(data, rank_weights="gehan", weights=weights).fit()
-    predicted = (weights - 1) @ res.residuals("dfbeta")
+    res, change = model(data, rank_weights="gehan").fit(), 0.3 * (data["time"] < 0.3)
+    up, down = (model(data, rank_weights="gehan", weights=1 + h).fit() for h in (change, -change))
+    predicted = change @ res.residuals("dfbeta")
     assert np.abs(predicted / res.bse).max() > 1
-    assert_array_less(np.abs(moved.params - res.params - predicted), 0.3 * res.bse)
+    assert_array_less(np.abs((up.params - down.params) / 2 - predicted), 0.15 * res.bse)
 
 
 def test_bootstrap_agrees_with_the_sandwich():
