@@ -188,13 +188,19 @@ def numbers(series: pd.Series, role: str, *, copy: bool = True) -> FloatArray:
     )
 
 
-def times(series: pd.Series, role: str) -> FloatArray:
-    """Read a column of times, which cannot be negative."""
+def signed_times(series: pd.Series, role: str) -> FloatArray:
+    """Read a column of times that may precede the start of follow-up, as those of visits may."""
     values = numbers(series, role)
     if str(series.dtype).lower() in ("float32", "float[pyarrow]"):
         # By its shortest decimal form, so that 0.1 is the same time in columns of either width.
         distinct, position = np.unique(values.astype(np.float32), return_inverse=True)
         values = distinct.astype(str).astype(float)[position]
+    return values
+
+
+def times(series: pd.Series, role: str) -> FloatArray:
+    """Read a column of times, which cannot be negative."""
+    values = signed_times(series, role)
     refuse(
         values < 0,
         series.index,

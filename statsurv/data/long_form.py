@@ -161,7 +161,7 @@ def _read_visits(
             f"Visits are left out, since their {subject!r} is not in subjects, in "
             f"{columns.where(owner < 0, visits.index)}."
         )
-    when = columns.numbers(columns.column(visits, time, "time="), "time")
+    when = columns.signed_times(columns.column(visits, time, "time="), "time")
     problem = f"A visit needs a finite time, but column {time!r} is missing or infinite"
     columns.refuse(~np.isfinite(when), visits.index, problem, "Fill it in, or drop those visits.")
     order = np.lexsort((when, owner))

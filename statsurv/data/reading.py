@@ -60,8 +60,6 @@ def read_sample(
 ) -> Sample:
     """Check everything, drop incomplete rows once for all equations, and build the matrices."""
     choice("missing", options.missing, ("drop", "raise"))
-    if not len(source.frame):
-        raise ValueError("The data have no rows.")
     given = _Given(source, equations, options, needs)
     keep, n_missing, cohort = given.choose_rows()
     position = np.flatnonzero(keep)

@@ -74,7 +74,7 @@ class Source:
             description.rhs_termlist,
             formula,
             subset=None if subset is None else _read_subset(subset, frame),
-        )
+        )._with_rows()
 
     @classmethod
     def of_arrays(cls, endog: Any, exog: Any) -> "Source":
@@ -85,7 +85,13 @@ class Source:
         env = patsy.EvalEnvironment([_ALWAYS_IN_SCOPE])
         source = cls(pd.DataFrame(index=index), env, endog, [], labelled=bool(labelled))
         source.main = source.equation([] if exog is None else exog, "exog", prefix="x")
-        return source
+        return source._with_rows()
+
+    def _with_rows(self) -> "Source":
+        if not len(self.frame):
+            where = " in subset=" if len(self.whole) else ""
+            raise ValueError(f"The data have no rows{where}.")
+        return self
 
     def column(self, value: Any, option: str) -> pd.Series:
         """Read an option that is a column name or an array."""
