@@ -14,7 +14,7 @@ ROW = st.tuples(st.integers(1, 5), st.sampled_from([0, 1, 2, np.inf]), SMALL, SM
 
 
 def share(known, lead, weights=1.0):
-    """`known[i, j]` says that i failed before j, and `lead[i, j]` by how much its risk is higher."""
+    """`known[i, j]` says that i failed before j, and `lead[i, j]` how much higher its risk is."""
     weights = known * np.multiply.outer(weights, weights)
     return (weights * (np.sign(lead) + 1) / 2).sum() / weights.sum()
 

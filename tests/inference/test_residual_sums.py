@@ -11,9 +11,11 @@ from statsurv.inference.diagnostics.sums import ResidualSums
 from tests.diagnosed import DESIGNS, fit_design
 
 
-def sums_of(estimate, cause):
+def sums_of(estimate, cause, steadied=False):
     """Sum over f = x for early and for all times, and over f = 1 where x is negative."""
-    sums = ResidualSums(Fitted(estimate), cause)
+    fitted = Fitted(estimate)
+    fitted.is_loose[:] &= steadied
+    sums = ResidualSums(fitted, cause)
     x, ticks = sums.pieces.x[:, -1], sums.ladder.ticks * 1.0
     middle = len(estimate.problem.follow_up.times) / 2
     in_time = sums(x, ticks, np.array([middle, np.inf]))
@@ -44,5 +46,6 @@ def test_influence_is_the_derivative_of_the_sum_in_a_subjects_weight(design):
 def test_the_score_process_ends_at_zero(design):
     estimate = fit_design(design)._estimate
     for cause in range(len(estimate.baselines)):
-        residual, _ = sums_of(estimate, cause)
+        residual, influence = sums_of(estimate, cause, steadied=True)
+        assert np.abs(influence[:, 1]).max() < (0.1 if design == "efron" else 1e-3)
         assert abs(estimate.problem.weights @ residual[:, 1]) < 1e-3

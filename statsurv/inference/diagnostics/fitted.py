@@ -6,8 +6,10 @@ any kind of censoring, and for Cox's model with exact times it is the martingale
 
 from dataclasses import replace
 from functools import cached_property
+from itertools import accumulate, pairwise
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from statsurv._typing import BoolArray, FloatArray
 from statsurv.estimation.fine_gray import CensoringWeights, FineGrayEstimate
@@ -31,6 +33,8 @@ class Fitted:
         self.follow_up = follow_up = self.problem.follow_up
         self.n_causes = len(estimate.baselines)
         self.ladders = [Ladder(baseline, follow_up) for baseline in estimate.baselines]
+        ends = accumulate((len(one.jumps) for one in estimate.baselines), initial=0)
+        self.jumps = [slice(*pair) for pair in pairwise(ends)]  # each cause's, among all
         self._one_cox = self.n_causes == 1 and self.problem.transformations[0]._is_identity
         self.is_linear = self._one_cox and not follow_up.bracketed.any()  # in the doses
         # Which causes each subject's event may have had.
@@ -63,6 +67,33 @@ class Fitted:
             self.events(k),
             before_entry=before_entry,
         )
+
+    @cached_property
+    def influence(self) -> FloatArray:
+        """On the coefficients."""
+        return self.estimate.influence()
+
+    @cached_property
+    def is_loose(self) -> BoolArray:
+        """Mark the jumps at which no event was seen exactly."""
+        each = zip(self.pieces, self.ladders, strict=True)
+        return np.concatenate(
+            [~np.isin(np.flatnonzero(~ladder.is_origin), one.hi[one.event]) for one, ladder in each]
+        )
+
+    def weighted_pull(self, cause: int) -> FloatArray:
+        """Give the `pull` on each piece, times its subject's weight."""
+        pieces = self.pieces[cause]
+        return self.problem.weights[pieces.subject] * self.pull[pieces.subject, cause, pieces.stage]
+
+    @cached_property
+    def jump_scores(self) -> FloatArray:
+        """The coefficients' score for each unit of each jump, without events: (jumps, params)."""
+        parts = []
+        for k, (pieces, ladder) in enumerate(zip(self.pieces, self.ladders, strict=True)):
+            terms = pieces.gradient * (self.weighted_pull(k) * pieces.rate)[:, None]
+            parts.append(ladder.add_up(pieces, terms))
+        return block_diag(*parts)
 
     @cached_property
     def doses(self) -> FloatArray:

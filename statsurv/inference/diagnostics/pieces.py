@@ -65,6 +65,13 @@ class Ladder:
         jumps[~self.is_origin] *= of_jump
         return accumulate(jumps, self.is_origin)
 
+    def add_up(self, pieces: "Pieces", terms: FloatArray) -> FloatArray:
+        """Sum the terms of the pieces that cover each jump: (pieces, k) gives (jumps, k)."""
+        steps = np.zeros((len(self.ticks), terms.shape[1]))
+        np.add.at(steps, pieces.hi, terms)
+        np.subtract.at(steps, pieces.lo, terms)
+        return self.from_steps(steps)
+
     def from_steps(self, steps: FloatArray) -> FloatArray:
         """Sum `steps` from the end of each stratum, in place, and return the rows of the jumps."""
         running_sums(np.roll(self.is_origin, -1)[::-1], steps[::-1])

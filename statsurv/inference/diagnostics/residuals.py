@@ -69,7 +69,7 @@ def schoenfeld(estimate: HazardEstimate, cause: int) -> tuple[BoolArray, FloatAr
         return follow_up.event, estimate.schoenfeld()
     fitted = Fitted(estimate)
     pieces, ladder = fitted.pieces[cause], fitted.ladders[cause]
-    weights = (estimate.problem.weights[:, None] * fitted.pull[:, cause]).ravel()[pieces.slot]
+    weights = fitted.weighted_pull(cause)
     sums = np.zeros((len(ladder.ticks), 1 + pieces.x.shape[1]))
     predictor, x = estimate.problem.predictors[cause], pieces.gradient.copy()
     if isinstance(predictor, Varying):
@@ -87,9 +87,7 @@ def schoenfeld(estimate: HazardEstimate, cause: int) -> tuple[BoolArray, FloatAr
             x[part] = block.by_row((at == hi) * 1.0)
     else:
         terms = np.column_stack([np.ones(len(x)), x]) * (weights * pieces.rate)[:, None]
-        np.add.at(sums, pieces.hi, terms)
-        np.subtract.at(sums, pieces.lo, terms)
-        sums[~ladder.is_origin] = ladder.from_steps(sums)
+        sums[~ladder.is_origin] = ladder.add_up(pieces, terms)
     own = sums[pieces.hi[pieces.event]]
     return fitted.events(cause), x[pieces.event] - own[:, 1:] / own[:, :1]
 

@@ -7,6 +7,7 @@ from scipy import sparse
 
 from statsurv._core.multipliers import sweep
 from statsurv._typing import FloatArray, IntArray
+from statsurv.estimation.linalg import invert
 from statsurv.estimation.partial import PartialEstimate
 from statsurv.inference.diagnostics.fitted import RIGHT, Fitted
 from statsurv.inference.diagnostics.pieces import N_STAGES, Pieces
@@ -90,29 +91,41 @@ class ResidualSums:
             residual,
             copies.reshape(-1, width),
         )
-        steps = [
-            copies[0] if ladder is self.ladder else np.zeros((len(ladder.ticks), width))
-            for ladder in fitted.ladders
-        ]
+        direct = self.ladder.from_steps(copies[0])
+        loadings = np.zeros((fitted.jumps[-1].stop, width))
+        loadings[fitted.jumps[self.cause]] = direct
         columns, slope = fitted.problem.columns, np.zeros((len(fitted.estimate.params), width))
         slope[columns[self.cause]] = self._slope @ dose
         if self._couplings:
             by_slot = self._by_slot @ dose
-            for other, (on_steps, on_params) in enumerate(self._couplings):
-                steps[other] += on_steps @ by_slot
-                slope[columns[other]] += on_params @ by_slot
-        loadings = [one.from_steps(step) for one, step in zip(fitted.ladders, steps, strict=True)]
-        influence = fitted.estimate.influence() @ slope
+            for k, (on_steps, on_params) in enumerate(self._couplings):
+                loadings[fitted.jumps[k]] += fitted.ladders[k].from_steps(on_steps @ by_slot)
+                slope[columns[k]] += on_params @ by_slot
+        influence = fitted.influence @ slope
         for number, group in enumerate(fitted.lingering, start=1):
             lingering = self.ladder.from_steps(copies[number]) * group.of_jump[:, None]
-            loadings[0] += lingering
+            loadings += lingering
             own = self._weighted_pull * (self._copy == number)
             by_row = _adding(pieces.subject, own, len(self.weights)) @ dose
             by_jump = lingering * fitted.estimate.baselines[0].jumps[:, None]
             influence[group.members] -= group.effect(by_row, by_jump)
-        influence += fitted.estimate.baseline_influence(np.concatenate(loadings))
+        if fitted.is_loose.any():
+            loadings -= self._noise(direct, loadings, slope)
+        influence += fitted.estimate.baseline_influence(loadings)
         influence += residual
         return residual, influence
+
+    def _noise(self, direct: FloatArray, loadings: FloatArray, slope: FloatArray) -> FloatArray:
+        """Give the part of the loadings that has mean 0, on jumps that only intervals place.
+
+        It is the efficient score for f at each jump. Such jumps are too erratic for it to fade,
+        so keeping it would count the residuals' own variance twice.
+        """
+        fitted = self.fitted
+        along = slope + fitted.estimate.baseline_slope(loadings).T
+        noise = fitted.jump_scores @ (invert(fitted.estimate.information()) @ along)
+        noise[fitted.jumps[self.cause]] += direct
+        return noise * fitted.is_loose[:, None]
 
 
 def _adding(group: IntArray, weights: FloatArray, size: int) -> sparse.csc_array:
