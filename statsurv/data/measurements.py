@@ -91,7 +91,9 @@ class MarkerTable:
                     f"{listing(frame.columns)}."
                 )
         given = columns.column(frame, time, "time=")
-        frame[time] = columns.finite(columns.numbers(given, "time"), given, "time", "Correct it.")
+        frame[time] = columns.finite(
+            columns.signed_times(given, "time"), given, "time", "Correct it."
+        )
         own = Source(frame, source.env, None, None)
         self.value, self.curve = _equations(own, marker, time)
         incomplete = np.zeros(len(frame), dtype=bool)

@@ -218,6 +218,12 @@ class MeasurementErrorCox(SurvivalModel):
         assert at_risk is not None
         fits = self._markers.fit(sample.weights)
         populations = tuple(one.population for one in fits)
+        if not any(one.rank for one in populations):
+            raise ValueError(
+                f"The effect of {self._names[0]!r} cannot be estimated: subjects differ by no more "
+                "than the measurement error explains, so the random-effects covariance is "
+                "singular, and zero."
+            )
         calibration = self._calibration(populations, at_risk.times, self.history)
         predictor = Induced(calibration, at_risk.subject, sample.exog[""][:, 1:], sample.offset)
         problem = Problem(

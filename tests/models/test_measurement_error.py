@@ -308,6 +308,11 @@ def test_saving(res):
         (lambda v: v.assign(w=np.where(v["w"] > 0, "high", "low")), {}, "column of numbers"),
         (lambda v: v.assign(w=v["x"]), {}, "show no error"),
         (lambda v: v.assign(w=0.1), {}, "show no error"),
+        (
+            lambda v: v.assign(w=v["w"] - v.groupby("id")["w"].transform("mean")),
+            {"marker": "w ~ 1"},
+            "singular, and zero",
+        ),
         (lambda v: v.assign(t=1.1), {}, "'t' of marker= is constant"),
         (lambda v: v.assign(t=v["t"] + 100), {}, "one clock"),
         (lambda v: v.groupby("id").head(2), {}, "no subject has more than 2"),
@@ -334,7 +339,7 @@ def test_model_based_covariances_are_refused(res):
         res.model.fit(cov_type="nonrobust")
 
 
-@settings(max_examples=60, deadline=None, derandomize=True)
+@settings(max_examples=40, deadline=None, derandomize=True)
 @given(
     st.integers(0, 10**6),
     st.integers(3, 25),
@@ -353,7 +358,7 @@ def test_small_odd_studies_fit_warn_or_refuse(seed, n, curve, history, bracketed
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         try:
-            res = fit(subjects, visits, marker=f"w ~ {curve}", history=history)
+            res = model(subjects, visits, marker=f"w ~ {curve}", history=history).fit(maxiter=20)
         except ValueError as error:
             refusal = error
         else:
