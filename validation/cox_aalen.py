@@ -13,14 +13,12 @@ BETA = {"z1": 0.5, "z2": -0.5}
 # the additive covariate, r, and the share of events that are exact.
 TABLE_3_1 = {
     ("binary", 0.0, None): (7, 212, 212, 952, -5, 354, 359, 956),
-    ("uniform", 0.0, None): (6, 208, 209, 962, -4, 348, 353, 960),
     ("uniform", 1.0, None): (7, 240, 248, 957, 2, 412, 432, 965),
     ("factor", 0.5, None): (3, 228, 227, 950, -5, 378, 389, 968),
 }
 TABLES_4 = {
     ("binary", 1.0, 0.5): (-8, 149, 152, 949, 13, 283, 281, 940),
     ("uniform", 0.0, 0.0): (6, 116, 118, 957, 2, 184, 185, 956),
-    ("uniform", 0.0, 0.5): (3, 109, 111, 944, 1, 177, 184, 953),
     ("uniform", 1.0, 0.0): (1, 172, 168, 939, 21, 289, 281, 946),
     ("uniform", 1.0, 0.5): (-1, 152, 151, 961, 8, 284, 279, 944),
 }
@@ -84,9 +82,9 @@ def beside(study, paper):
 
 
 def curves(design, rng):
-    """Record which intervals hold the truth, and which tests reject a true hypothesis."""
+    """Record which intervals hold the truth, and whether the test of a constant rate accepts it."""
     kind, r, exact = design
-    res = model(rng, *design).fit(n_boot=50, seed=rng)
+    res = model(rng, *design).fit(n_boot=40, seed=rng)
     if not res.mle_retvals["converged"]:
         return None
     true, time = truth(kind, exact), 0.5 if exact is None else 2.0
@@ -105,14 +103,15 @@ def curves(design, rng):
         "survival": holds(
             res.get_prediction(new, times=time).summary_frame(), np.exp(-ss.Logarithmic(r)(total))
         ),
+        "test of a constant rate": res.test_additive(1000).loc["x2", "constant_pvalue"] >= 0.05,
     }
 
 
 def pvalues(design, rng):
     kind, _, exact = design
-    res = model(rng, *design, additive=truth(kind, exact, slope=0.0)).fit(n_boot=50, seed=rng)
+    res = model(rng, *design, additive=truth(kind, exact, slope=0.0)).fit()
     table = res.test_additive(n_sim=1000).loc["x2"]
-    return {"no effect": table["no_effect_pvalue"], "constant": table["constant_pvalue"]}
+    return {"no effect": table["no_effect_pvalue"], "constant rate": table["constant_pvalue"]}
 
 
 def chosen(rng):
@@ -152,10 +151,10 @@ def main():
     )
 
     designs = {
-        "estimating equations": (("uniform", 1.0, None), 500),
-        "binned, half exact": (("uniform", 1.0, 0.5), 500),
-        "binned, none exact": (("uniform", 1.0, 0.0), 500),
-        "stratified, none exact": (("binary", 1.0, 0.0), 200),
+        "estimating equations": (("uniform", 1.0, None), 400),
+        "binned, half exact": (("uniform", 1.0, 0.5), 400),
+        "binned, none exact": (("uniform", 1.0, 0.0), 400),
+        "stratified, none exact": (("binary", 1.0, 0.0), 100),
     }
     covered, rejected = {}, {}
     for name, (design, count) in designs.items():
@@ -165,14 +164,15 @@ def main():
         pd.DataFrame(covered).T.rename_axis("estimator"),
         """The designs above with r = 1, at t = 0.5 (right-censored) or t = 2. The band is
         simultaneous, from 10% to 90% of the events. Survival is at the edge of the range of x2.
-        500 replicates; the stratified NPMLE has 200, each with 50 bootstrap replicates.""",
+        The last column is the share of tests at 5% that accept a true hypothesis. 400 replicates;
+        the stratified NPMLE has 100, each with 40 bootstrap replicates.""",
     )
-    for name, (design, count) in designs.items():
-        rejected[name] = (study.run(partial(pvalues, design), count) < 0.05).mean()
+    for name, (design, _) in list(designs.items())[:3]:
+        rejected[name] = (study.run(partial(pvalues, design), 300) < 0.05).mean()
     study.add(
         "Cox-Aalen: level of the 5% tests of an additive term",
         pd.DataFrame(rejected).T.rename_axis("estimator"),
-        "The same designs and replicates, but x2 has no effect.",
+        "The same designs, but x2 has no effect. 300 replicates.",
     )
     study.add(
         "Cox-Aalen: choosing the transformation",

@@ -156,6 +156,7 @@ class AdditiveEffects:
         >>> res = ss.CoxAalenModel.from_formula(formula, data, additive="chf").fit()
         >>> print(res.cumulative_coefficients([2.0], terms="chf").round(3))
           term  time  estimate     se  ci_lower  ci_upper
+        0  chf   2.0     0.225  0.053     0.121     0.329
         """
         if times is None:
             times = self._event_quantiles(BAND_POINTS) if simultaneous else self._default_times()
