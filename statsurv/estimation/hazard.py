@@ -84,7 +84,7 @@ class HazardEstimate(Estimate):
 
     @abstractmethod
     def baseline_slope(self, loadings: Loadings) -> FloatArray:
-        """Give the derivative of ``jumps @ loadings`` along the profile in `params`: (k, params)."""
+        """Differentiate ``jumps @ loadings`` in `params`, along the profile: (k, params)."""
 
     @abstractmethod
     def baseline_covariance(self, loadings: Loadings) -> FloatArray:

@@ -13,12 +13,14 @@ from statsurv.graphics.stacked import plot_stacked
 from statsurv.inference.prediction import Request
 from statsurv.models.diagnostics import Diagnostics
 from statsurv.models.hazard_results import HazardResults
+from statsurv.models.results import Note
 from statsurv.models.summary import Facts
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_PANELS = 12
+LITTLE_ROOM = 0.01  # a chance of no event
 
 
 class CompetingRisksResults(Diagnostics, HazardResults):
@@ -48,6 +50,16 @@ class CompetingRisksResults(Diagnostics, HazardResults):
     def _describe_sample(self) -> Facts:
         *facts, dropped = super()._describe_sample()
         return [*facts, *self.model._causes.facts, dropped]
+
+    def _fit_notes(self) -> list[Note]:
+        notes = super()._fit_notes()
+        if getattr(self._estimate, "least_room", 1.0) < LITTLE_ROOM:
+            text = (
+                "For some subjects the fitted incidences sum to nearly 1. That limit shapes the "
+                "fit, so the model may not hold late in follow-up. See check_fit() and horizon=."
+            )
+            notes.append(Note(text))
+        return notes
 
     def _read_cause(self, cause: Any, which: str) -> Any:
         labels = self._cause_labels

@@ -73,6 +73,7 @@ class CompetingRisksModel(ChoosingTransformation, SurvivalModel):
     >>> data = ss.datasets.load("mgus2")
     >>> res = ss.CompetingRisksModel.from_formula("Surv(etime, cause) ~ mspike", data).fit()
     >>> res.params.round(2).to_dict()
+    {'cause1.mspike': 0.89, 'cause2.mspike': -0.15}
     """
 
     _results_class = CompetingRisksResults
@@ -142,7 +143,8 @@ class CompetingRisksModel(ChoosingTransformation, SurvivalModel):
         if (ticks < seen.never).any():
             seen = competing.censor_at(seen, ticks[seen.stratum])
             self._codes = np.where(lost, CENSORED, self._codes)
-            ends = listing(float(f"{one:g}") for one in np.unique(seen.times[ticks[ticks < seen.never]]))
+            times = np.unique(seen.times[ticks[ticks < seen.never]])
+            ends = listing((float(f"{one:g}") for one in times), 5)
             self._notes.append(
                 Note(
                     f"Follow-up ends at the horizon, {ends}: {sample.count(lost)} later events "
@@ -157,7 +159,7 @@ class CompetingRisksModel(ChoosingTransformation, SurvivalModel):
             self._notes.append(Note(text))
         self._barrier = not (is_exact or is_reduced) and competing.needs_barrier(seen, counts)
         if self._barrier:
-            text = "Hardly anyone is censored at the end, so a barrier holds the total incidence below 1."
+            text = "Few are censored at the end, so a barrier holds the total incidence below 1."
             self._notes.append(Note(text))
         self._follow_up = seen
 

@@ -5,12 +5,15 @@ from typing import Any
 from statsurv._checks import choice
 from statsurv.data.reading import Needs
 from statsurv.estimation.estimate import Settings
+from statsurv.estimation.follow_up import ORIGIN
 from statsurv.estimation.hazard import HazardEstimate, Problem
+from statsurv.estimation.npmle.solution import NpmleEstimate
 from statsurv.estimation.solve import solve
 from statsurv.models.choosing import ChoosingTransformation
 from statsurv.models.diagnostics import Diagnostics
 from statsurv.models.hazard_results import HazardResults
 from statsurv.models.model import SurvivalModel
+from statsurv.models.results import Note
 from statsurv.models.summary import Facts
 from statsurv.transformations import Transformation, as_transformation
 
@@ -33,6 +36,23 @@ class TransformationResults(Diagnostics, HazardResults):
     def _likelihood_label(self) -> str:
         label = super()._likelihood_label
         return f"Partial {label.lower()}" if self.model._is_partial else label
+
+    def _fit_notes(self) -> list[Note]:
+        notes, seen = super()._fit_notes(), self.model._sample.follow_up
+        if isinstance(self._estimate, NpmleEstimate) and len(self._estimate.unseen):
+            text = (
+                "With this delayed entry nobody is known to have survived time "
+                f"{self._estimate.unseen.max():g}, so the data put the survival to it at 0. The "
+                "coefficients stand, but curves leave that step out: they assume survival past it."
+            )
+            notes.append(Note(text, UserWarning))
+        if not self.model.transformation._is_identity and (seen.entry != ORIGIN).all():
+            text = (
+                f"Nobody enters before time {seen.times[seen.entry.min()]:g}, so the model is "
+                "taken to hold for those who survive until then."
+            )
+            notes.append(Note(text))
+        return notes
 
     def _describe_model(self) -> Facts:
         facts: Facts = [("Transformation", str(self.model.transformation))]

@@ -1,7 +1,21 @@
 """Data from each model, for power studies and tests."""
 
+from statsurv.simulate._continuous_mark import continuous_mark
+from statsurv.simulate._cox_aalen import cox_aalen
+from statsurv.simulate._location_scale import location_scale
+from statsurv.simulate._measurement_error import measurement_error
+from statsurv.simulate._proportional_rate import proportional_rate
+from statsurv.simulate._shape_size import shape_size
 from statsurv.simulate._transformation import transformation
+from statsurv.simulate._two_phase import two_phase
 
 __all__ = [
+    "continuous_mark",
+    "cox_aalen",
+    "location_scale",
+    "measurement_error",
+    "proportional_rate",
+    "shape_size",
     "transformation",
+    "two_phase",
 ]

@@ -12,7 +12,7 @@ import numpy as np
 
 from statsurv._typing import FloatArray
 from statsurv.estimation.npmle.likelihood import Likelihood, Position
-from statsurv.estimation.npmle.newton import LONGEST_MOVE, Climb
+from statsurv.estimation.npmle.newton import LONGEST_MOVE, Climb, Summit
 
 MAXITER, TOL = 20_000, 1e-5
 CHECK_EVERY = 20
@@ -21,8 +21,8 @@ SMALLEST = 1e-14  # of the largest jump; a jump that reached 0 could never grow 
 
 def maximize(
     likelihood: Likelihood, position: Position, hold: bool, maxiter: int, tol: float
-) -> tuple[Position, bool, int]:
-    """Return the last position, whether it is a maximum, and the number of accelerated steps.
+) -> Summit:
+    """Climb by accelerated steps, each of which is three of EM.
 
     It stops on Newton's conditions, as small changes prove nothing. The Newton step of that last
     check is taken, which sets to 0 the jumps that EM would only ever shrink.
@@ -32,10 +32,10 @@ def maximize(
         position, reach = _accelerated(likelihood, position, hold, reach)
         if iteration % CHECK_EVERY == 0:
             climb = Climb(likelihood, hold)
-            step = climb.propose(position, *climb.prepare(position), tol)
+            step = climb.propose(position, climb.prepare(position), tol)
             if step is not None and step.left < tol:
-                return climb.search(position, step) or position, True, iteration
-    return position, False, maxiter
+                return Summit(climb.search(position, step) or position, True, iteration)
+    return Summit(position, False, maxiter)
 
 
 def update(likelihood: Likelihood, position: Position, hold: bool) -> Position:

@@ -44,7 +44,8 @@ class Spans:
     # One value for each shared span.
     no_event: BoolArray
     is_share: BoolArray  # of an event of unknown cause, unless its interval is endless
-    falls: IntArray  # for each stratum, the tick of its first infinite jump, or `never`
+    falls: IntArray  # for each stratum, the tick of an infinite last jump, or `never`
+    unseen: IntArray  # ticks of infinite jumps that delayed entries outlive, so curves skip them
 
     @property
     def event_piece(self) -> IntArray:
@@ -106,7 +107,7 @@ def lay_out(problem: Problem) -> list[Spans]:
 def _lay_out_cause(problem: Problem, places: _Places, cause: int) -> Spans:
     seen = problem.follow_up
     subject, kind, role, (begin, left, right) = _list_spans(problem, places, cause)
-    falls = np.full(seen.n_strata, seen.never)
+    falls, unseen = np.full(seen.n_strata, seen.never), np.empty(0, dtype=np.intp)
     bracket = np.flatnonzero(right > left)
     inside = places.covered(left[bracket], right[bracket])
     # Mass helps just before an interval ends, or a subject enters (Frydman 1994).
@@ -115,7 +116,11 @@ def _lay_out_cause(problem: Problem, places: _Places, cause: int) -> Spans:
     # Where nobody is known to have survived, the jump is infinite and ends every interval on it.
     endless = helps & ~places.covered(begin, left)
     if endless.any():
+        last_seen = np.zeros(seen.n_strata, dtype=np.intp)
+        np.maximum.at(last_seen, seen.stratum[subject], left)
         at = np.flatnonzero(endless)
+        is_last = at > last_seen[places.stratum[at]]
+        unseen, at = places.tick[at[~is_last]], at[is_last]
         np.minimum.at(falls, places.stratum[at], places.tick[at])
         count = endless.cumsum()
         ended = bracket[count[right[bracket]] > count[left[bracket]]]
@@ -156,6 +161,7 @@ def _lay_out_cause(problem: Problem, places: _Places, cause: int) -> Spans:
         kind[n_own:] == NO_EVENT,
         kind[n_own:] == SHARE,
         falls,
+        unseen,
     )
 
 
@@ -193,7 +199,8 @@ def _list_spans(
     columns = []
     for chosen, kind, role, after, until in groups:
         who = np.flatnonzero(chosen)
-        who = who[np.argsort(after[who])]  # so that the kernels walk along the baseline
+        # In order of time, so the kernels walk along the baseline. sort is faster than argsort.
+        who = np.sort(after[who] << 32 | who) & 0xFFFFFFFF
         labels = (np.full(len(who), one, dtype=np.int8) for one in (kind, role))
         columns.append((who, *labels, begin[who], after[who], until[who]))
     subject, kinds, roles, *bounds = map(np.concatenate, zip(*columns, strict=True))

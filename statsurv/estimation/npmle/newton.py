@@ -1,6 +1,7 @@
 """Newton's method on a support that grows and shrinks."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,13 +9,34 @@ from statsurv._core import support
 from statsurv._typing import BoolArray, FloatArray, IntArray
 from statsurv.estimation.npmle.likelihood import Likelihood, Position
 from statsurv.estimation.npmle.start import possible
-from statsurv.estimation.npmle.systems import NotConcaveError, System
+from statsurv.estimation.npmle.systems import NotConcaveError, System, sum_from_start
 
 MAXITER, TOL = 300, 1e-8
 DAMPINGS = (0.0, 1e-10, 1e-6, 1e-4, 1e-3, 1e-2, 0.03, 0.1, 0.3, 1.0, 10.0, 1e2, 1e4, 1e6)
 LONGEST_MOVE = 2.0  # of a coefficient in one step, in SDs of its covariate
 ACCURACY = 1e-3  # of an iterative solve
 READMISSIONS = 3
+PATIENCE = 15  # iterations, within which most fits end
+FIRST_EASE = 0.03  # see `Position`
+NEARLY = 2e-3  # the gain in a step, for each subject, below which the ease is lowered
+NEGLIGIBLE = 1e-7  # a relative change
+
+
+class Model(NamedTuple):
+    """The log-likelihood to second order, on a support."""
+
+    at: IntArray
+    system: System
+    gradient: FloatArray  # in the jumps, then the coefficients
+
+
+class Summit(NamedTuple):
+    """Where a solver stopped."""
+
+    position: Position
+    converged: bool
+    iterations: int
+    model: Model | None = None  # at that position, if it is known
 
 
 @dataclass(frozen=True)
@@ -34,19 +56,18 @@ class Climb:
     def __init__(self, likelihood: Likelihood, hold: bool) -> None:
         self.likelihood, self.hold, self.level = likelihood, hold, 0
 
-    def prepare(self, position: Position) -> tuple[System, IntArray, FloatArray]:
+    def prepare(self, position: Position) -> Model:
         """Add to the support, in each gap, the point where mass would help most."""
         gradient = self.likelihood.gradient(position)
         chosen = (position.jumps > 0) | self.likelihood.origin
         support.add_steepest(gradient, chosen)
         at = np.flatnonzero(chosen)
         system = self.likelihood.system(position, at, gradient[at])
-        return system, at, np.append(gradient[at], system.score)
+        return Model(at, system, np.append(gradient[at], system.score))
 
-    def propose(
-        self, position: Position, system: System, at: IntArray, gradient: FloatArray, tol: float
-    ) -> Step | None:
+    def propose(self, position: Position, model: Model, tol: float) -> Step | None:
         """Find a step that climbs, with the least damping that gives one."""
+        at, system, gradient = model
         jumps, m = position.jumps[at], len(at)
         movable = np.append(~system.origin, np.full(len(position.params), not self.hold))
         bounded = np.append(system.own == 0, np.zeros(len(position.params), dtype=bool))
@@ -64,7 +85,37 @@ class Climb:
                 return Step(at, step[:m], step[m:], slope, left)
         return None
 
-    def search(self, position: Position, step: Step, bent: bool = False) -> Position | None:
+    def is_negligible(self, position: Position, step: Step) -> bool:
+        """Tell whether a step would change no digit that matters, and drop no jump."""
+        jumps = position.jumps[step.at]
+        moved = np.abs(step.params * self.likelihood.scale).max(initial=0.0)
+        per_subject = step.left / self.likelihood.problem.counts.sum()
+        drops = ((jumps > 0) & (jumps + step.jumps <= 0)).any()
+        return bool(moved < NEGLIGIBLE and per_subject < NEGLIGIBLE**2 and not drops)
+
+    def follow_valley(self, position: Position, step: Step) -> Position:
+        """Go along a step with the baselines growing geometrically, and on while that pays.
+
+        A coefficient that moves far takes the baseline's scale with it, along a curve that
+        straight steps can only creep round.
+        """
+        likelihood, jumps, best = self.likelihood, position.jumps[step.at], position
+        origin, kept = likelihood.origin[step.at], likelihood.events[step.at] > 0
+        level = sum_from_start(origin, jumps)
+        growth = np.where(level > 0, sum_from_start(origin, step.jumps) / level, 0).clip(-0.9, 2)
+        longest = np.abs(step.params * likelihood.scale).max(initial=0.0)
+        first = LONGEST_MOVE / max(longest, LONGEST_MOVE)
+        shape = _advance(jumps, first * step.jumps, kept) / (1 + first * growth)
+        for length in first * 2.0 ** np.arange(6):
+            moved = np.zeros(len(position.jumps))
+            moved[step.at] = shape * np.exp(length * growth)
+            trial = likelihood.at(position.params + length * step.params, moved, position.ease)
+            if length * longest > 1.01 * LONGEST_MOVE or not trial.value > best.value:
+                break
+            best = trial
+        return best
+
+    def search(self, position: Position, step: Step) -> Position | None:
         """Go along a step as far as the likelihood rises."""
         likelihood, jumps = self.likelihood, position.jumps[step.at]
         longest = np.abs(step.params * likelihood.scale).max(initial=0.0)
@@ -76,7 +127,6 @@ class Climb:
             moved[step.at] = _advance(jumps, length * step.jumps, kept)
             trial = likelihood.at(position.params + length * step.params, moved, position.ease)
             if trial.value >= position.value + 1e-4 * length * step.slope - noise:
-                self.length = length
                 return trial
             length /= 2
         return None
@@ -114,25 +164,33 @@ def _advance(jumps: FloatArray, change: FloatArray, kept: BoolArray) -> FloatArr
 
 def maximize(
     likelihood: Likelihood, position: Position, hold: bool, maxiter: int, tol: float
-) -> tuple[Position, bool, int]:
-    """Return the last position, whether it is a maximum, and the number of steps."""
+) -> Summit:
+    """Climb until the optimality conditions hold."""
     climb, iteration = Climb(likelihood, hold), 0
-    position = replace(position, ease=E0) if position.room > E0 else likelihood.at(position.params, position.jumps, E0)
+    position = _eased(likelihood, position, FIRST_EASE)
     for iteration in range(1, maxiter + 1):
         model, better = climb.prepare(position), None
-        while better is None and (step := climb.propose(position, *model, tol)):
-            better = climb.search(position, step)
-            if TRACE: print(iteration, '%.4f'%position.value, len(step.at), (position.jumps>0).sum(), '%.3g'%step.left, DAMPINGS[climb.level], getattr(climb,'length',0), position.params[:2], '%.2g %.2g'%(position.ease,position.room))
-            if step.left < tol:
-                better = better or position
-                if not (better.is_eased or position.is_eased):
-                    return better, True, iteration
+        while better is None and (step := climb.propose(position, model, tol)):
+            is_last = step.left < tol and not position.is_eased
+            if is_last and climb.is_negligible(position, step):
+                return Summit(position, True, iteration, model)
+            better = climb.search(position, step) or (position if step.left < tol else None)
+            if better and is_last and not better.is_eased:
+                return Summit(better, True, iteration)
             climb.level = max(climb.level - 2, 0) if better else climb.level + 1
-        if better is None:
+        if better is None or step is None:
             break
+        if iteration > PATIENCE:
+            better = max(better, climb.follow_valley(position, step), key=lambda one: one.value)
         position = better
-        if position.is_eased and step.slope < GAIN:
-            position = likelihood.at(position.params, position.jumps, position.ease / FACTOR)
-    return possible(likelihood, position.params, position.jumps), False, iteration
-TRACE = False
-E0, GAIN, FACTOR = 0.03, 100, 3
+        if position.is_eased and step.slope < max(NEARLY * likelihood.problem.counts.sum(), 1):
+            position = _eased(likelihood, position, position.ease / 3)
+    if position.is_eased:
+        position = possible(likelihood, position.params, position.jumps)
+    return Summit(position, False, iteration)
+
+
+def _eased(likelihood: Likelihood, position: Position, ease: float) -> Position:
+    if position.room >= max(ease, position.ease):
+        return replace(position, ease=ease)
+    return likelihood.at(position.params, position.jumps, ease)

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from statsurv._typing import BoolArray, FloatArray, IntArray
+from statsurv._typing import BoolArray, FloatArray
 from statsurv.estimation.estimate import Settings, UnidentifiedError
 from statsurv.estimation.hazard import Baseline, HazardEstimate, Loadings, Problem
 from statsurv.estimation.linalg import invert
@@ -18,6 +18,7 @@ from statsurv.estimation.npmle.systems import NotConcaveError
 
 ACCURACY = 1e-8  # of the iterative solves behind standard errors
 FLAT = 1e-4  # less information than this on a standardized coefficient is none
+FAR = 6.0  # SDs of a covariate times its coefficient, in a fit that found no maximum
 AT_ONCE = 32  # functionals, to bound the memory
 
 
@@ -37,7 +38,7 @@ def solve_npmle(problem: Problem, settings: Settings) -> "NpmleEstimate":
         found = method.maximize(
             likelihood, position, settings.hold, maxiter, settings.tol or method.TOL
         )
-    estimate = NpmleEstimate(likelihood, *found)
+    estimate = NpmleEstimate(likelihood, found)
     if maxiter and not settings.hold:
         estimate.judge_flat_directions()
     return estimate
@@ -46,12 +47,14 @@ def solve_npmle(problem: Problem, settings: Settings) -> "NpmleEstimate":
 class _Curvature:
     """The Hessian on the support of a solution, with the jumps eliminated."""
 
-    def __init__(self, likelihood: Likelihood, position: Position) -> None:
-        self.at: IntArray = np.flatnonzero((position.jumps > 0) | likelihood.origin)
-        gradient = likelihood.gradient(position, self.at)
-        self.system = system = likelihood.system(position, self.at, gradient)
-        self.gradient = np.append(gradient, system.score)
-        self.is_jump = ~system.origin
+    def __init__(self, likelihood: Likelihood, position: Position, model: newton.Model | None):
+        if model is None:
+            at = np.flatnonzero((position.jumps > 0) | likelihood.origin)
+            gradient = likelihood.gradient(position, at)
+            system = likelihood.system(position, at, gradient)
+            model = newton.Model(at, system, np.append(gradient, system.score))
+        self.at, self.system, self.gradient = model
+        self.is_jump, system = position.jumps[self.at] > 0, model.system
         self._free = np.append(self.is_jump, np.zeros(len(position.params), dtype=bool))
         self.slope = -self.solve(system.border)  # of the jumps, along the profile
         self.information = system.corner + system.border.T @ self.slope
@@ -80,18 +83,20 @@ class _Curvature:
 class NpmleEstimate(HazardEstimate):
     """It keeps the jumps at every candidate point, from which all else can be found again."""
 
-    def __init__(
-        self, likelihood: Likelihood, position: Position, converged: bool, iterations: int
-    ) -> None:
+    _model: newton.Model | None = None
+
+    def __init__(self, likelihood: Likelihood, summit: newton.Summit) -> None:
+        position, self.converged, self.iterations, self._model = summit
         self.problem, self.params, self._jumps = likelihood.problem, position.params, position.jumps
-        self.converged, self.iterations = converged, iterations
+        self.least_room = position.room
+        self.unseen = self.problem.follow_up.times[likelihood.layout[0].unseen]
         self._likelihood, self._position = likelihood, position
         self._diverging = np.zeros(len(self.params), dtype=bool)
         self.loglike = likelihood.unit * likelihood.without_barrier(position)
         self.baselines = [self._baseline(k) for k in range(len(likelihood.layout))]
 
     def __getstate__(self) -> dict[str, object]:
-        cached = ("_likelihood", "_position", "_curvature")
+        cached = ("_likelihood", "_position", "_model", "_curvature")
         return {name: value for name, value in vars(self).items() if name not in cached}
 
     @cached_property
@@ -106,7 +111,7 @@ class NpmleEstimate(HazardEstimate):
     @cached_property
     def _curvature(self) -> _Curvature:
         with np.errstate(all="ignore"):
-            return _Curvature(self._likelihood, self._position)
+            return _Curvature(self._likelihood, self._position, self._model)
 
     def _baseline(self, cause: int) -> Baseline:
         likelihood, seen = self._likelihood, self.problem.follow_up
@@ -130,21 +135,22 @@ class NpmleEstimate(HazardEstimate):
     def judge_flat_directions(self) -> None:
         """Where the likelihood is flat, tell a coefficient that runs off from one that is idle."""
         scale = self.problem.scale
-        information = self._curvature.information / np.outer(scale, scale)
-        if not np.isfinite(information).all():
-            self._diverging = np.abs(self.params * scale) > 4
-            return
-        values, vectors = np.linalg.eigh(information)
+        information, travelled = (
+            self._curvature.information / np.outer(scale, scale),
+            self.params * scale,
+        )
+        values, vectors = np.linalg.eigh(np.nan_to_num(information, posinf=0, neginf=0))
+        if not (self.converged and (values > 0).all()):
+            self._diverging = np.abs(travelled) > FAR
         flat = vectors[:, np.abs(values) < (FLAT if self.converged else 100 * FLAT)]
-        for direction in flat.T:
-            # Stepping back along a direction of escape costs likelihood; along an idle one, none.
-            travelled = direction @ (self.params * scale)
-            back = np.copysign(max(abs(travelled), 1.0), travelled) * direction / scale
-            other = solve_npmle(self.problem, Settings(start=self.params - back, hold=True))
-            involved = np.abs(direction) > 0.1 * np.abs(direction).max()
-            if abs(other._position.value - self._position.value) < 1e-5:
-                raise UnidentifiedError(np.flatnonzero(involved).tolist())
-            self._diverging |= involved
+        if flat.size and np.isfinite(information).all():
+            # Coming back from an escape costs likelihood. Along an idle direction it costs none.
+            back = self.params - flat @ (travelled @ flat) / scale
+            other = solve_npmle(self.problem, Settings(start=back, hold=True))
+            involved = np.abs(flat) > 0.1 * np.abs(flat).max(axis=0)
+            if self.converged and abs(other._position.value - self._position.value) < 1e-5:
+                raise UnidentifiedError(np.flatnonzero(involved[:, 0]).tolist())
+            self._diverging |= involved.any(axis=1)
 
     @property
     def diverging(self) -> BoolArray:
@@ -172,7 +178,11 @@ class NpmleEstimate(HazardEstimate):
         return [slice(at, at + AT_ONCE) for at in range(0, loadings.shape[1], AT_ONCE)]
 
     def _on_support(self, loadings: Loadings, batch: slice) -> FloatArray:
-        some = sparse.csc_array(loadings)[:, batch] if sparse.issparse(loadings) else loadings[:, batch]
+        some = (
+            sparse.csc_array(loadings)[:, batch]
+            if sparse.issparse(loadings)
+            else loadings[:, batch]
+        )
         spread = np.zeros((len(self._curvature.at), some.shape[1]))
         spread[self._curvature.is_jump] = some.toarray() if sparse.issparse(some) else some
         return spread
@@ -203,7 +213,7 @@ class NpmleEstimate(HazardEstimate):
             if position.value == -np.inf:
                 position = first_position(likelihood, self.params, everywhere=False)
             found = newton.maximize(likelihood, position, False, newton.MAXITER, newton.TOL)
-        return type(self)(likelihood, *found)
+        return type(self)(likelihood, found)
 
     def response(self, problem: Problem) -> tuple[FloatArray, FloatArray]:
         curvature, m = self._curvature, len(self._curvature.at)

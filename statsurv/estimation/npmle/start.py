@@ -12,7 +12,7 @@ LARGEST_LOG = 30.0  # of a first cumulative baseline
 
 
 def first_position(likelihood: Likelihood, params: FloatArray, everywhere: bool) -> Position:
-    """Spread each interval's event over a few points, or over all, and take Nelson-Aalen's jumps."""
+    """Spread each interval's event over a few points, or all, and take Nelson-Aalen's jumps."""
     problem, parts = likelihood.problem, []
     for k, spans in enumerate(likelihood.layout):
         weight, (_, left, right) = likelihood.weights[k], spans.bounds.T
@@ -27,7 +27,9 @@ def first_position(likelihood: Likelihood, params: FloatArray, everywhere: bool)
 
         sums = likelihood.causes[k]
         state = sums.state(params[likelihood.columns[k]], 1.0 * (events > 0))
-        at_risk = sums.gradient(state, np.outer([1.0, 0.5], weight), np.flatnonzero(chosen | spans.origin))
+        at_risk = sums.gradient(
+            state, np.outer([1.0, 0.5], weight), np.flatnonzero(chosen | spans.origin)
+        )
         if problem.cause is not None:  # those who fail of another cause never leave the risk set
             others = problem.weights / likelihood.unit
             others[spans.subject[spans.role == OBSERVED]] = 0.0
@@ -56,7 +58,7 @@ def _few_points(spans: Spans, exact: BoolArray, left: np.ndarray, right: np.ndar
     if len(left):
         np.maximum.at(latest, right, left)
         ends = np.flatnonzero(latest >= 0)
-        wanted = np.cbrt(len(left)) - exact.sum()
+        wanted = 3 * np.cbrt(len(left)) - exact.sum()
         chosen[ends[np.linspace(0, len(ends) - 1, max(int(wanted), 0)).astype(int)]] = True
         support.stab(latest, chosen)
     return chosen & ~spans.origin

@@ -21,6 +21,7 @@ class StepwiseSums(Sums):
         risk_sets.take_transposed(predictor.x, spans.row, self.x)
         self.offset = predictor.offset[spans.row] if predictor.offset.any() else None
         self.event_piece = spans.event_piece
+        self._slots: tuple[IntArray, IntArray] = (np.empty(0, dtype=np.intp),) * 2
 
     def state(self, params: FloatArray, jumps: FloatArray) -> State:
         spans = self.spans
@@ -53,7 +54,11 @@ class StepwiseSums(Sums):
 
     def slots(self, at: IntArray) -> IntArray:
         """Give each point the place in the support of the last jump at or before it."""
-        return np.repeat(np.arange(len(at)), np.diff(at, append=len(self.spans.ticks)))
+        known, slots = self._slots
+        if not np.array_equal(known, at):
+            slots = np.repeat(np.arange(len(at)), np.diff(at, append=len(self.spans.ticks)))
+            self._slots = at, slots
+        return slots
 
     def rows(
         self,
@@ -122,6 +127,8 @@ def among_jumps(
             begin_at = n_own if sums.is_linear else (0, n_single)[k]
             squares.append((slice(begin_at, n), on, bend[k, begin_at:]))
         for part, on, weight in squares:
+            if part.start == part.stop:
+                continue
             found = sums.rows(state, at, part, on, weight, node[begin:end])
             if len(found.weight):
                 rows.append(found._replace(columns=found.columns + begin) if begin else found)

@@ -27,7 +27,7 @@ class State:
 
 
 def new_table(n_spans: int, spare: int = 0) -> tuple[FloatArray, ...]:
-    """Make sums, slope, bend and a spare vector in one block: fresh pages cost more than the work."""
+    """Make sums, slope, bend and a spare vector. One large block takes fewer page faults."""
     block = np.empty(8 * n_spans + spare)
     table = block[: 8 * n_spans].reshape(8, n_spans)
     return table[:2], table[2:4], table[4:], block[8 * n_spans :]
