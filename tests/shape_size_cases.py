@@ -1,5 +1,7 @@
 """Data and a quick fit for the tests of ShapeSizeModel."""
 
+import numpy as np
+
 import statsurv as ss
 from tests.shape_size_direct import model
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from statsurv._core.shape_size import product_limit
+from statsurv._core import shape_size as kernels
 from statsurv._typing import FloatArray, IntArray
 from statsurv.estimation.follow_up import RELATIVE_TIE, count_up_to
 from statsurv.estimation.shape_size.records import Records
@@ -84,7 +84,7 @@ class ShapeSmoother:
         first = np.searchsorted(np.maximum.accumulate(nodes + reach), nodes[:-1], side="right")
         last = np.searchsorted(np.minimum.accumulate((nodes - reach)[::-1])[::-1], nodes[1:])
         gap = left[records.subject]
-        table = product_limit(
+        table = kernels.product_limit(
             index[records.subject],
             records.mass(weights),
             records.tied,

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from statsurv._core.shape_size import shape_terms
+from statsurv._core import shape_size as kernels
 from statsurv._typing import FloatArray
 from statsurv.estimation.shape_size.records import Records
 from statsurv.estimation.shape_size.sphere import Objective
@@ -50,7 +50,7 @@ class ShapeLikelihood:
         total = of_events.sum()
 
         def evaluate(direction: FloatArray) -> tuple[float, FloatArray]:
-            rate, integral, slope = shape_terms(
+            rate, integral, slope = kernels.shape_terms(
                 self.x @ direction, mass, records.tied, records.gone, self.when, _TAPS, self.full
             )
             return (of_events @ np.log(rate, out=rate) - integral) / total, slope @ self.x / total

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from statsurv._core.shape_size import smoothed_rank_sum
+from statsurv._core import shape_size as kernels
 from statsurv._typing import FloatArray
 from statsurv.estimation.linalg import invert
 from statsurv.estimation.shape_size.sphere import Objective
@@ -104,7 +104,7 @@ class Projected:
         outcome = share * (self.y / (share @ self.y) - 1)
 
         def evaluate(direction: FloatArray) -> tuple[float, FloatArray]:
-            value, slope = smoothed_rank_sum(self.x @ (direction / spacing), share, outcome)
+            value, slope = kernels.smoothed_rank_sum(self.x @ (direction / spacing), share, outcome)
             return value, slope @ self.x / spacing
 
         return evaluate
