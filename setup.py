@@ -10,8 +10,10 @@ from setuptools import Extension, setup
 CORE = Path("statsurv/_core")
 # STATSURV_CHECKED=1 turns an index out of bounds into an exception, for testing the kernels.
 CHECKED = os.environ.get("STATSURV_CHECKED") == "1"
+# STATSURV_UNOPTIMIZED=1 builds several times faster, for checking the packaging.
+LEVEL = "-O0" if os.environ.get("STATSURV_UNOPTIMIZED") == "1" else "-O3"
 # Nothing here changes a result or ties the wheel to one processor.
-FLAGS = [] if sys.platform == "win32" else ["-O3", "-g0", "-fno-math-errno"]
+FLAGS = [] if sys.platform == "win32" else [LEVEL, "-g0", "-fno-math-errno"]
 
 extensions = [
     Extension(
@@ -27,6 +29,7 @@ setup(
     ext_modules=cythonize(
         extensions,
         build_dir="build/checked" if CHECKED else "build/cython",
+        nthreads=0 if sys.platform != "linux" else os.cpu_count(),
         compiler_directives={
             "language_level": 3,
             "boundscheck": CHECKED,

@@ -1,6 +1,6 @@
 """What the simulation studies share.
 
-A study is a script in this folder, run as ``python -m validation.NAME [--replicates N] [--jobs N]``::
+A study is a script here, run as ``python -m validation.NAME [--replicates N] [--jobs N]``::
 
     def one(rng):                       # one replicate: a dict of numbers, or None if it failed
         res = ...fit()

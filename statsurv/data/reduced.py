@@ -67,7 +67,7 @@ class ReducedSource(Source):
                 "each event was seen. Censoring there would bias the fit."
             )
         if "left" in parts:
-            changes = {"left": visit, "right": np.nan}
+            changes: dict[str, Any] = {"left": visit, "right": np.nan}
         else:
             changes = {"time" if "time" in parts else "stop": visit}
             parts["status"] = labels.astype(object).mask(other, self.censored)

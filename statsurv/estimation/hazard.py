@@ -4,7 +4,7 @@ from abc import abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
-from typing import Self
+from typing import Self, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -17,7 +17,7 @@ from statsurv.transformations import Transformation
 
 UNKNOWN = -1  # the cause of an event whose cause was not seen
 # Linear functionals of the jumps of all baselines, laid end to end: (jumps, functionals).
-Loadings = FloatArray | sparse.sparray
+Loadings: TypeAlias = FloatArray | sparse.sparray
 
 
 @dataclass(frozen=True)

@@ -102,7 +102,7 @@ def _accelerated(
         for one in (start, first, second)
     )
     speed, turn, m = x1 - x0, x2 - 2 * x1 + x0, len(start.jumps)
-    length = np.clip(np.sqrt(speed @ speed / max(turn @ turn, 1e-300)), 1.0, reach)
+    length = min(max(1.0, float(np.linalg.norm(speed) / np.linalg.norm(turn))), reach)
     leap = x0 + 2 * length * speed + length**2 * turn
     params = start.params if hold else leap[m:] / likelihood.scale
     trial = likelihood.at(params, _floored(likelihood, leap[:m] ** 2))

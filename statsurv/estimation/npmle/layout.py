@@ -146,7 +146,7 @@ def _lay_out_cause(problem: Problem, places: _Places, cause: int) -> Spans:
 
     bounds = np.column_stack([point[begin], point[left], point[right]])
     first, row, ends = _cut_pieces(seen, point[places.start], subject, bounds)
-    n_own = int((kind < NO_EVENT).sum())
+    n_exact, n_single, n_own = (int((kind < one).sum()) for one in (SURVIVED, BRACKET, NO_EVENT))
     return Spans(
         places.tick[at],
         places.is_origin[at],
@@ -156,7 +156,8 @@ def _lay_out_cause(problem: Problem, places: _Places, cause: int) -> Spans:
         first,
         row,
         ends,
-        *np.searchsorted(kind, [SURVIVED, BRACKET]).tolist(),
+        n_exact,
+        n_single,
         n_own,
         kind[n_own:] == NO_EVENT,
         kind[n_own:] == SHARE,

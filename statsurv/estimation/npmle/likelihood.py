@@ -84,7 +84,7 @@ class Likelihood:
         n = len(self.problem.weights)
         each = zip(self.problem.transformations, position.states, strict=True)
         chance = 1 + sum(np.expm1(-g(state.sums[0, -n:])) for g, state in each)
-        return position.value - self.weights[0][-n:] @ np.log(chance)
+        return position.value - float(self.weights[0][-n:] @ np.log(chance))
 
     def spread(
         self, position: Position, slopes: list[FloatArray], at: IntArray | None = None

@@ -78,7 +78,7 @@ class Climb:
                 step = _bounded_maximum(system, gradient, floor, movable, bounded, damping)
             except NotConcaveError:
                 continue
-            slope, curvature = gradient @ step, step @ system.times(step, damping)
+            slope, curvature = float(gradient @ step), float(step @ system.times(step, damping))
             # Damping shortens a step, and so hides some of what is left.
             left = max(abs(slope), curvature) / 2 * (1 + 1e4 * damping)
             if left < tol or slope > curvature / 4:

@@ -122,6 +122,7 @@ def among_jumps(
     for sums, state, at, (begin, end) in zip(causes, states, support, pairwise(edges), strict=True):
         bend, n_single, n_own = state.bend, sums.spans.n_single, sums.spans.n_own
         n = bend.shape[1]
+        squares: list[tuple[slice, FloatArray, FloatArray]]
         squares = [(slice(n_single, n_own), bend[2:, n_single:n_own], np.ones(1))]
         for k, on in enumerate((BEFORE, BOTH)):
             begin_at = n_own if sums.is_linear else (0, n_single)[k]

@@ -32,7 +32,7 @@ def own_terms(g: Transformation, spans: Spans, weight: FloatArray, state: State)
     chance = np.negative(rise)
     np.negative(np.expm1(chance, out=chance), out=chance)
     terms.interval_terms(weight[inner], value, rise, chance, spans.n_single, a, b, *table)
-    return total + weight[inner] @ np.log(chance, out=chance) - weight[inner] @ value
+    return float(total + weight[inner] @ np.log(chance, out=chance) - weight[inner] @ value)
 
 
 def shared_terms(
@@ -57,10 +57,10 @@ def shared_terms(
     if room < ease:
         knee = np.maximum(chance, ease * root * no_event)
         below = chance / knee - 1
-        total, rate = weight @ (below - below**2 / 2), weight * (1 - below) / knee
+        total, rate = float(weight @ (below - below**2 / 2)), weight * (1 - below) / knee
     else:
         knee, total, rate = chance, 0.0, weight / chance
     root /= knee
     for part, state in zip(parts, states, strict=True):
         terms.shared_terms(rate, root, *part, state.sums, state.slope, state.bend)
-    return total + weight @ np.log(knee), room
+    return total + float(weight @ np.log(knee)), room
