@@ -1,13 +1,18 @@
 import pickle
+import re
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import assume, given, reject, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from scipy import integrate, optimize
 
 import statsurv as ss
+from statsurv.models.diagnostics import KINDS
 from tests.diagnosed import DESIGNS, data_of, fit_design, fit_on, subjects
 
 FORMULA = "Surv(time, status) ~ arm + x"
@@ -118,9 +123,9 @@ def test_one_cause_is_a_part_of_all():
 
 
 def test_cox_statistics_are_the_sums_of_martingale_and_schoenfeld_residuals():
-    data = subjects(80)
+    data = subjects(60)
     res = fit(data)
-    statistic = res.check_fit(10).table.set_index(["check", "term"])["statistic"] * np.sqrt(80)
+    statistic = res.check_fit(10).table.set_index(["check", "term"])["statistic"] * np.sqrt(60)
     over_x = res.residuals()[data["x"].argsort()].cumsum()
     assert_allclose(statistic["functional_form", "x"], over_x.abs().max(), rtol=1e-6)
     over_time = res.residuals("schoenfeld")["x"].groupby(data["time"]).sum().cumsum()
@@ -207,6 +212,8 @@ def test_fits_that_cannot_be_checked_say_why():
         separated = fit(data.assign(arm=data["status"] * 1.0))
     with pytest.raises(ValueError, match="finite coefficients"):
         separated.check_fit()
+    with pytest.raises(ValueError, match="earlier horizon="):
+        fit_on("causes in intervals", data.query("status")).check_fit()
     with pytest.warns(UserWarning, match="only 12 clusters"):
         fit(data, groups=data["id"] % 12).check_fit(10)
 
@@ -218,3 +225,29 @@ def test_diagnostics_survive_saving_but_not_the_removal_of_data():
     for method in (res.residuals, res.concordance, res.check_fit):
         with pytest.raises(ValueError, match="remove_data"):
             method()
+
+
+ROW = st.tuples(*(st.integers(0, most) for most in (4, 2, 2, 3, 1)))
+
+
+@settings(max_examples=40, deadline=None, derandomize=True)
+@given(st.lists(ROW, min_size=5, max_size=16), st.sampled_from(["ph", "po"]), st.booleans())
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_small_odd_data_give_finite_numbers_or_a_reason(rows, transformation, intervals):
+    data = pd.DataFrame(rows, columns=["left", "width", "status", "x", "site"])
+    data["right"] = (data["left"] + data["width"] * intervals).where(data["status"] > 0)
+    try:
+        res = fit(data, "Interval(left, right) ~ x", strata="site", transformation=transformation)
+    except ValueError:
+        reject()
+    assume(res.mle_retvals["converged"] and abs(res.params.item()) < 5)
+    for call in (
+        lambda: res.check_fit(20, seed=1).table[["statistic", "pvalue"]],
+        res.concordance,
+        *(partial(res.residuals, kind) for kind in KINDS),
+    ):
+        try:
+            is_sound = np.isfinite(np.asarray(call())).all()
+        except ValueError as error:
+            is_sound = re.search("nothing to check|no pair|need exact|need a fit", str(error))
+        assert is_sound

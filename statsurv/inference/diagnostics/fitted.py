@@ -29,6 +29,12 @@ class Fitted:
     """A fit's pieces and derivatives. Tables are (subjects, causes, stages)."""
 
     def __init__(self, estimate: HazardEstimate) -> None:
+        if estimate.problem.barrier:
+            raise ValueError(
+                "Hardly anyone is censored at the end, so the fit lies where the total incidence "
+                "reaches 1, and its residuals do not have mean 0. To check the model, fit it with "
+                "an earlier horizon=, or censor the last visits."
+            )
         self.estimate, self.problem = estimate, estimate.problem
         self.follow_up = follow_up = self.problem.follow_up
         self.n_causes = len(estimate.baselines)
@@ -114,7 +120,7 @@ class Fitted:
             if baseline.falls is not None:
                 falls = baseline.falls[follow_up.stratum] <= follow_up.times[follow_up.right]
                 hazards[falls & follow_up.bracketed, k, RIGHT] = np.inf
-            elif self.n_causes > 1 and not self.problem.barrier:
+            elif self.n_causes > 1:
                 # Nothing bounds the jump after the last subject known to have escaped this cause.
                 last = np.zeros(follow_up.n_strata, dtype=np.intp)
                 escaped = follow_up.censored | self.possible[:, k]

@@ -17,7 +17,7 @@ from statsurv.inference.diagnostics.processes import Process, processes
 from statsurv.inference.diagnostics.sums import ResidualSums
 from statsurv.inference.units import Units
 
-GRID = 100
+GRID = 64
 SMALLEST_GRID = 20
 MOST_CELLS = 2**24  # subjects × grid points; the grid shrinks to keep within it
 CHUNK_CELLS = 2**18  # pieces × grid points in one sweep
