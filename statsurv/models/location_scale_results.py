@@ -17,7 +17,7 @@ from statsurv.graphics.style import new_axes
 from statsurv.inference.bands import tidy
 from statsurv.inference.covariance import Covariance
 from statsurv.inference.diagnostics.concordance import combine, concordance
-from statsurv.inference.location_scale import Curves, Profiles
+from statsurv.inference.location_scale import STEEPEST, Curves, Profiles
 from statsurv.inference.prediction import AXIS_LABELS
 from statsurv.models.location_scale_curves import LocationScaleCurves, thinned
 from statsurv.models.predicting import read_quantiles
@@ -323,7 +323,6 @@ class LocationScaleResults(LocationScaleCurves):
         risk = combine(sample.exog["location"], self.params[:p]) + sample.offset
         if self.model._has_scale:
             middle = np.fmin(estimate.law.quantiles(np.array([0.5])), estimate.law.steps[-1])
-            risk -= estimate.uncentred(middle) / np.exp(
-                combine(sample.exog["scale"], self.params[p:])
-            )
+            centred = sample.exog["scale"] - (estimate.centre * estimate.unit)[p:]
+            risk -= middle * np.exp(np.minimum(-combine(centred, self.params[p:]), STEEPEST))
         return concordance(sample.follow_up, sample.weights, risk)
