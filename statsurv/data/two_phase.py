@@ -141,7 +141,8 @@ def read_cohort(
         _need_everywhere(given, "by=")
         codes, cells = encode(given)
         cell = per_group(codes, group, first, index, "The sampling cell")
-    known, x = None, np.empty((len(first), 0))
+    known = None
+    x: FloatArray = np.empty((len(first), 0))
     if design.probability is None:
         _refuse_empty_cells(selected, cell, cells)
         equation = source.equation(design.formula, "TwoPhase")

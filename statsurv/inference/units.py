@@ -21,7 +21,8 @@ class Units:
 
     def contributions(self, influence: FloatArray) -> FloatArray:
         """Turn subjects' influence, (subjects, k), into independent terms C with covariance C'C."""
-        terms, counts = influence * (self.weights / self.counts)[:, None], self.counts
+        terms: FloatArray = influence * (self.weights / self.counts)[:, None]
+        counts = self.counts
         if self.selection is not None:
             terms, counts = self.selection.adjust(terms), self.selection.counts
         if self.cluster is not None:

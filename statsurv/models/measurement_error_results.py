@@ -52,7 +52,8 @@ class MeasurementErrorResults(Diagnostics, HazardResults):
     @property
     def _specification(self) -> Any:
         model = self.model
-        return model.marker.replace(" ", ""), model.history, model.ties, model.grid, model._groups
+        # Its likelihood identifies the mixed model: the measurements, the curve and the groups.
+        return f"{self.marker_model.llf:.8g}", model.history, model.ties, model.grid
 
     def _describe_model(self) -> Facts:
         facts: Facts = [("Marker", self.model.marker), ("History", self.model.history)]
