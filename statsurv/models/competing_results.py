@@ -53,7 +53,7 @@ class CompetingRisksResults(Diagnostics, HazardResults):
 
     def _fit_notes(self) -> list[Note]:
         notes = super()._fit_notes()
-        if getattr(self._estimate, "least_room", 1.0) < LITTLE_ROOM:
+        if len(self._cause_labels) > 1 and getattr(self._estimate, "least_room", 1) < LITTLE_ROOM:
             text = (
                 "For some subjects the fitted incidences sum to nearly 1. That limit shapes the "
                 "fit, so the model may not hold late in follow-up. See check_fit() and horizon=."

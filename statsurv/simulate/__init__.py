@@ -1,5 +1,6 @@
 """Data from each model, for power studies and tests."""
 
+from statsurv.simulate._competing_risks import competing_risks
 from statsurv.simulate._continuous_mark import continuous_mark
 from statsurv.simulate._cox_aalen import cox_aalen
 from statsurv.simulate._location_scale import location_scale
@@ -10,6 +11,7 @@ from statsurv.simulate._transformation import transformation
 from statsurv.simulate._two_phase import two_phase
 
 __all__ = [
+    "competing_risks",
     "continuous_mark",
     "cox_aalen",
     "location_scale",

@@ -91,11 +91,11 @@ class _Places:
             found[some] = True
         return found
 
-    def covered(self, after: IntArray, until: IntArray) -> BoolArray:
-        """Find the places that lie in some (after, until]."""
+    def cover(self, after: IntArray, until: IntArray) -> IntArray:
+        """Count, for each place, the spans (after, until] that hold it."""
         size = len(self.tick) + 1
         change = np.bincount(after + 1, minlength=size) - np.bincount(until + 1, minlength=size)
-        return change[:-1].cumsum() > 0
+        return change[:-1].cumsum()
 
 
 def lay_out(problem: Problem) -> list[Spans]:
@@ -108,13 +108,17 @@ def _lay_out_cause(problem: Problem, places: _Places, cause: int) -> Spans:
     seen = problem.follow_up
     subject, kind, role, (begin, left, right) = _list_spans(problem, places, cause)
     falls, unseen = np.full(seen.n_strata, seen.never), np.empty(0, dtype=np.intp)
-    bracket = np.flatnonzero(right > left)
-    inside = places.covered(left[bracket], right[bracket])
-    # Mass helps just before an interval ends, or a subject enters (Frydman 1994).
-    helps = places.marked(right[bracket], places.entry) & inside
+    bracket, entries = np.flatnonzero(right > left), _useful_entries(problem, places, cause)
+
+    def helpful(after: IntArray, until: IntArray) -> BoolArray:
+        """Mass helps just before an interval ends, or a subject enters (Frydman 1994)."""
+        if not len(entries):
+            return places.marked(until)
+        return places.marked(until, entries) & (places.cover(after, until) > 0)
 
     # Where nobody is known to have survived, the jump is infinite and ends every interval on it.
-    endless = helps & ~places.covered(begin, left)
+    helps = helpful(left[bracket], right[bracket])
+    endless = helps & (places.cover(begin, left) == 0)
     if endless.any():
         last_seen = np.zeros(seen.n_strata, dtype=np.intp)
         np.maximum.at(last_seen, seen.stratum[subject], left)
@@ -129,8 +133,7 @@ def _lay_out_cause(problem: Problem, places: _Places, cause: int) -> Spans:
         order = np.argsort(kind.clip(max=NO_EVENT), kind="stable")
         columns = subject, kind, role, begin, left, right
         subject, kind, role, begin, left, right = (one[order] for one in columns)
-        inside = places.covered(left, right)
-        helps = places.marked(right[right > left], places.entry) & inside
+        helps = helpful(left[right > left], right[right > left])
 
     exact = places.marked(left[kind == EXACT])
     hurts = places.marked(left[role != ENTRY]) | places.is_origin
@@ -164,6 +167,24 @@ def _lay_out_cause(problem: Problem, places: _Places, cause: int) -> Spans:
         falls,
         unseen,
     )
+
+
+def _useful_entries(problem: Problem, places: _Places, cause: int) -> IntArray:
+    """List the delayed entries just before which the baseline may jump.
+
+    Unless hazards are proportional, a jump changes the hazard of all who enter after it. One that
+    rests on the first few entrants then biases the coefficients, so √n must be known to survive it.
+    """
+    seen = problem.follow_up
+    late = np.flatnonzero(seen.entry != ORIGIN)
+    if len(late) and not problem.transformations[cause]._is_identity:
+        size = len(places.tick) + 1
+        joined, left = (
+            np.bincount(one + 1, problem.counts, size) for one in (places.entry, places.left)
+        )
+        enough = np.sqrt(np.bincount(seen.stratum, problem.counts))[seen.stratum[late]]
+        late = late[(joined - left).cumsum()[places.entry[late]] >= enough]
+    return places.entry[late]
 
 
 def _later_rows(seen: FollowUp) -> BoolArray:
