@@ -12,6 +12,7 @@ from statsurv.inference.accumulation import runs
 from statsurv.inference.units import Units
 
 CELLS = 2**20  # in one array of a solve for several functionals
+LEAST_WIDTH = 2**10  # so that a square matrix of the functionals is no larger
 # Loadings on the increments, (knots, q, k), and on β, (d, k).
 Gradient = tuple[FloatArray, FloatArray]
 
@@ -28,7 +29,8 @@ class Spread:
     @property
     def width(self) -> int:
         """How many numbers one functional takes."""
-        return max(self.estimate.coefficients.increments.size, len(self.units.weights))
+        fit = self.estimate.coefficients
+        return max(fit.increments.size, len(fit.staircase[0]), len(self.units.weights), LEAST_WIDTH)
 
     def factor(self, gradient: Gradient, direct: FloatArray | None = None) -> FloatArray:
         """Give F, with a column for each functional, such that their covariance is F'F.
