@@ -1,0 +1,173 @@
+"""The solvers against brute force, each other, and finite differences."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import statsurv as ss
+from statsurv.estimation.estimate import Settings
+from statsurv.estimation.npmle import likelihood
+from statsurv.estimation.npmle.solution import solve_npmle
+from statsurv.estimation.predictor import Stepwise
+from tests import brute_force
+
+PH, PO, BOXCOX = ss.Logarithmic(0), ss.Logarithmic(1), ss.BoxCox(0.4)
+
+
+def visited(causes=1, exact=0.0, n=80):
+    """Times on a coarse grid, so that brute force is quick, and many censored at the end."""
+    draw = ss.simulate.transformation if causes == 1 else ss.simulate.competing_risks
+    data = draw(n, visits=3, exact=exact, censoring=lambda rng, n: 2.0, seed=3)
+    data[["left", "right"]] = np.ceil(data[["left", "right"]] * 4) / 4
+    return data.assign(id=np.arange(n), start=0.0)
+
+
+def fixed(data):
+    return lambda grid: data[["x1", "x2"]].to_numpy()[:, None, :].repeat(len(grid), axis=1)
+
+
+def build(shape, causes, g, exact=0.0):
+    """Give a model, the subjects, and their covariates at any times."""
+    data, terms, options = visited(causes, exact), "x1 + x2", {}
+    rng = np.random.default_rng(0)
+    if shape == "weights":
+        data["w"], options = rng.uniform(0.5, 2, len(data)), {"weights": "w"}
+    if shape == "entry":
+        data["entry"], options = rng.choice([0, 0, 0.25, 0.6], len(data)), {"entry": "entry"}
+        data = data[~(data["right"] <= data["entry"])]
+    if shape == "unknown":
+        data["cause"] = data["cause"].mask(
+            (data["id"] % 3 == 0) & (data["left"] < data["right"]), -1
+        )
+        options = {"unknown": -1}
+    rows, covariates = data, fixed(data)
+    if shape == "long":
+        switch = rng.uniform(0.1, 1.5, len(data))
+        rows = pd.concat([data, data.assign(start=switch, x1=1 - data["x1"])])
+        options = {"subject": "id", "start": "start"}
+
+        def covariates(grid):
+            x = fixed(data)(grid)
+            x[..., 0] = np.where(grid > switch[:, None], 1 - x[..., 0], x[..., 0])
+            return x
+
+    if shape == "time":
+        terms, options = "x1 + x2:t", {"time": "t"}
+
+        def covariates(grid):
+            return fixed(data)(grid) * np.column_stack([np.ones(len(grid)), grid])
+
+    kind = ss.TransformationModel if causes == 1 else ss.CompetingRisksModel
+    outcome = "Interval(left, right)" if causes == 1 else "Interval(left, right, cause)"
+    model = kind.from_formula(f"{outcome} ~ {terms}", rows, transformation=g, **options)
+    return model, data, covariates
+
+
+CASES = [
+    ("fixed", 1, PH, 0.0),
+    ("fixed", 1, BOXCOX, 0.4),
+    ("fixed", 1, PO, 1.0),
+    ("weights", 1, PO, 0.4),
+    ("entry", 1, PH, 0.0),
+    ("entry", 1, PO, 0.4),
+    ("long", 1, PH, 0.4),
+    ("long", 1, PO, 0.0),
+    ("time", 1, PH, 0.0),
+    ("time", 1, PO, 0.4),
+    ("fixed", 2, PH, 1.0),
+    ("unknown", 2, PO, 0.3),
+    ("long", 2, BOXCOX, 0.3),
+    ("time", 2, PH, 0.3),
+]
+every_case = pytest.mark.parametrize("case", CASES, ids=lambda case: "-".join(map(str, case)))
+
+
+@every_case
+def test_newton_and_em_reach_the_brute_force_maximum(case):
+    model, data, covariates = build(*case)
+    params, value = brute_force.maximum(data, covariates, [case[2]] * case[1])
+    for method in ("newton", "em"):
+        res = model.fit(method=method)
+        assert res.mle_retvals["converged"]
+        assert_allclose(res.params, params, atol=1e-4)
+        assert_allclose(res.llf_full, value, atol=1e-6)
+
+
+@every_case
+def test_information_is_the_curvature_of_the_profile(case):
+    model = build(*case)[0]
+    params = model.fit().params.to_numpy()
+    steps = 1e-4 * np.eye(len(params))
+    curvature = [(model.score(params - h) - model.score(params + h)) / 2e-4 for h in steps]
+    assert_allclose(model.information(params), curvature, rtol=1e-3, atol=1e-3)
+    away = params + 0.1
+    slope = [(model.loglike(away + h) - model.loglike(away - h)) / 2e-4 for h in steps]
+    assert_allclose(model.score(away), slope, atol=1e-4)
+
+
+def totals(estimate):
+    return np.append(estimate.params, sum(one.jumps.sum() for one in estimate.baselines))
+
+
+@every_case
+def test_influence_is_the_derivative_in_the_weights(case):
+    estimate = build(*case)[0].fit()._estimate
+    problem = estimate.problem
+    along = np.random.default_rng(1).normal(size=len(problem.weights))
+    up, down = (
+        totals(estimate.resolve(replace(problem, weights=problem.weights + h * along)))
+        for h in (1e-3, -1e-3)
+    )
+    every_jump = np.ones((sum(len(one.jumps) for one in estimate.baselines), 1))
+    influence = np.hstack([estimate.influence(), estimate.baseline_influence(every_jump)])
+    assert_allclose(along @ influence, (up - down) / 2e-3, atol=2e-4)
+
+
+@pytest.mark.parametrize("case", [case for case in CASES if case[0] != "time"], ids=str)
+def test_conjugate_gradients_agree_with_cholesky(case, monkeypatch):
+    model = build(*case)[0]
+    dense = model.fit(cov_type="HC0")
+    monkeypatch.setattr(likelihood, "LARGEST_DENSE", 0)
+    sparse = model.fit(cov_type="HC0")
+    assert_allclose(sparse.params, dense.params, atol=1e-6)
+    assert_allclose(sparse.bse, dense.bse, rtol=1e-5)
+
+
+def test_the_general_solver_gives_coxs_estimate():
+    data = ss.datasets.load("veteran")
+    model = ss.TransformationModel.from_formula(
+        "Surv(time, status) ~ karno + age", data, strata="trt"
+    )
+    partial = model.fit()._estimate
+    full = solve_npmle(partial.problem, Settings())
+    loadings = np.tril(np.ones((len(full.baselines[0].jumps),) * 2))[:, ::20]
+    assert_allclose(full.params, partial.params, rtol=1e-6)
+    assert_allclose(full.loglike, partial.loglike_full)
+    assert_allclose(full.information(), partial.information(), rtol=1e-6)
+    for method in ("baseline_influence", "baseline_slope", "baseline_covariance"):
+        found, expected = (getattr(one, method)(loadings) for one in (full, partial))
+        assert_allclose(found, expected, rtol=1e-5, atol=1e-8)
+
+
+def test_response_is_the_derivative_in_the_predictor():
+    model, data, _ = build("fixed", 1, PO, 0.3)
+    estimate, x = model.fit()._estimate, data[["x1", "x2"]].to_numpy()
+    offset = 1e-4 * np.sin(np.arange(len(data)))
+    nearby = replace(estimate.problem, predictors=(Stepwise(x, offset),))
+    params, jumps = estimate.response(nearby)
+    moved = estimate.resolve(nearby)
+    assert_allclose(params, moved.params - estimate.params, atol=1e-8)
+    assert_allclose(jumps, moved.baselines[0].jumps - estimate.baselines[0].jumps, atol=1e-8)
+
+
+def test_causes_that_press_on_a_total_of_one_converge_quickly():
+    # Both causes share strong effects and everyone fails in the end, so the model cannot hold.
+    data = ss.simulate.transformation(3000, effects={"x1": 1.0, "x2": 1.0}, censoring=6, seed=1)
+    data["cause"] = data["status"] * (1 + data.index % 2)
+    res = ss.CompetingRisksModel.from_formula("Surv(time, cause) ~ x1 + x2", data).fit(maxiter=30)
+    assert res.mle_retvals["converged"]
+    assert_allclose(res._estimate.score() * res.bse, 0, atol=1e-3)
+    assert "sum to nearly 1" in str(res.summary())
