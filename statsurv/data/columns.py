@@ -15,7 +15,7 @@ from statsurv._typing import BoolArray, FloatArray
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
 # A number or a date as people type it: "12,5", ">60", "$1,200", "2020-01-31".
 _LIKE_A_NUMBER = re.compile(r"[\s<>≤≥='(]*[-+−]?[$€£]?\d[\d\s.,'/:T-]*([eE][-+]?\d+)?[\s%€)]*")
-_MEANT_AS_MISSING = {"", ".", "?", "nan", "n/a", "#n/a", "null", "<na>"}
+_MEANT_AS_MISSING = {"", "?", "nan", "n/a", "#n/a", "null", "<na>"}
 MANY_NUMBERS = 8  # fewer distinct ones may be codes
 
 
@@ -254,7 +254,7 @@ def check_labels(labels: Iterable[Any], name: Hashable) -> None:
     for label in labels:
         if not isinstance(label, str):
             continue
-        key = _tidied(label)
+        key = _tidied(label).rstrip(".")
         if key in _MEANT_AS_MISSING:
             warn(
                 f"Column {name!r} holds the label {label!r}, which is used as a level. If it "

@@ -54,8 +54,8 @@ def check_rank(x: FloatArray, names: list[str], follow_up: FollowUp, *, in_time:
 def _within_strata(x: FloatArray, follow_up: FollowUp) -> FloatArray:
     stratum = follow_up.by_row(follow_up.stratum)
     events = follow_up.event | follow_up.by_row(~follow_up.censored)
-    means = np.column_stack([np.bincount(stratum, values) for values in x.T])
-    means /= np.bincount(stratum)[:, None]
+    totals = np.column_stack([np.bincount(stratum, values) for values in x.T])
+    means = totals / np.bincount(stratum)[:, None]
     has_events = np.bincount(stratum, events) > 0
     if not has_events.all():
         x, stratum = x[has_events[stratum]], stratum[has_events[stratum]]

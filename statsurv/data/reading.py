@@ -287,7 +287,8 @@ class _Given:
             incomplete = wanted & _spread(incomplete, subject)
         keep = wanted & ~incomplete
         if not keep.any():
-            why = f"a missing value in {listing(gaps)}" if incomplete.any() else "weights of zero"
+            names = [name for name, gap in gaps.items() if gap[wanted].all()] or gaps
+            why = f"a missing value in {listing(names)}" if incomplete.any() else "weights of zero"
             raise ValueError(f"No rows are left: all {len(index)} are dropped, for {why}.")
         return keep, int(incomplete.sum()), None
 

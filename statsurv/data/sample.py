@@ -48,7 +48,7 @@ class Sample:
 
     def count(self, subjects: BoolArray | None = None) -> int:
         """Count subjects, with their frequency weights."""
-        return round(self.counts.sum() if subjects is None else self.counts @ subjects)
+        return round(float(self.counts.sum() if subjects is None else self.counts @ subjects))
 
     def predictor(self, key: str = "") -> Predictor:
         """Make one equation's predictor, for a solver."""

@@ -89,8 +89,7 @@ class Diagnostics(SurvivalResults):
             values = follow_up.by_subject(values) if collapse else values
         table = pd.DataFrame(values, sample.ids) if collapse else self._on_rows(values)
         if kind in ("score", "dfbeta"):
-            columns = np.r_[tuple(estimate.problem.columns[k] for k in causes)].astype(int)
-            return table.set_axis(self.model._names, axis=1).iloc[:, columns]
+            return self._by_coefficient(table, causes)
         if len(causes) == 1:
             return table[next(iter(causes))].rename(kind)
         return table.set_axis(pd.Index(list(causes.values()), name="cause"), axis=1)
@@ -111,14 +110,18 @@ class Diagnostics(SurvivalResults):
                 "Schoenfeld residuals need exact event times, and these events lie in intervals. "
                 "check_fit() tests proportionality for any censoring."
             )
-        values, columns = np.full((follow_up.n_rows, len(estimate.params)), np.nan), []
+        values = np.full((follow_up.n_rows, len(estimate.params)), np.nan)
         for k in causes:
             events, own = residuals.schoenfeld(estimate, k)
             values[events, estimate.problem.columns[k]] = own
-            columns += range(len(estimate.params))[estimate.problem.columns[k]]
         wanted = True if known is None else follow_up.by_row(np.isin(known, list(causes)))
-        table = self._on_rows(values, follow_up.event & wanted)
-        return table.set_axis(self.model._names, axis=1).iloc[:, columns]
+        return self._by_coefficient(self._on_rows(values, follow_up.event & wanted), causes)
+
+    def _by_coefficient(self, table: pd.DataFrame, causes: dict[int, Hashable]) -> pd.DataFrame:
+        """Name a column for each coefficient, and keep those of the causes."""
+        columns = self._diagnosed("residuals").problem.columns
+        kept = [j for k in causes for j in range(len(self.params))[columns[k]]]
+        return table.set_axis(self.model._names, axis=1).iloc[:, kept]
 
     def _on_rows(self, values: FloatArray, wanted: Any = None) -> pd.DataFrame:
         """Label a value of each row of the sample, in the order of the user's data."""

@@ -141,6 +141,8 @@ SECOND = LONG.index[LONG["id"].duplicated()][0]
     [
         (DATA.eval("status = status + 1"), EXACT, {}, r"Surv\(time, status == 2\)"),
         (DATA.eval("status = cause"), EXACT, {}, "CompetingRisksModel"),
+        (put(DATA, 59, status=66), EXACT, {}, r"holds 66 in 1 of 60.*Correct those rows"),
+        (put(DATA.assign(w=np.nan), 3, x=np.nan), EXACT + " + w", {}, r"missing value in 'w'\."),
         (DATA.assign(status="dead"), EXACT, {}, "status == 'dead'"),
         (put(DATA, 3, left=9, right=1), INTERVAL, {}, r"'left' > 'right' in 1 of 60.*index 3"),
         (put(DATA, 3, left=np.nan, right=np.nan), INTERVAL, {}, "at least one end"),
@@ -185,12 +187,14 @@ def test_faults_are_named(data, formula, options, message):
         model(data, formula, **options)
 
 
-@pytest.mark.parametrize(("label", "message"), [("A ", "both 'a' and 'A '"), ("", "means missing")])
+@pytest.mark.parametrize(
+    ("label", "message"), [("A ", "holds both"), ("a.", "holds both"), ("", "means missing")]
+)
 def test_labels_that_look_like_slips_warn(label, message):
     data = put(DATA.assign(g=np.array(["a", "b"])[DATA["id"] % 2]), 9, g=label)
     with pytest.warns(UserWarning, match=message):
         model(data, EXACT + " + g")
-    with pytest.warns(UserWarning, match=message.split(" and")[0][:4]):
+    with pytest.warns(UserWarning, match=message):
         model(data, strata="g")
 
 
