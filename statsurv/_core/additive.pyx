@@ -193,6 +193,8 @@ def add_by_subject(
     cdef double factor, other
     cdef double* target
     cdef double[:, ::1] total = np.zeros((q * (q + 1) // 2, width))
+    if not width:
+        return
     with nogil:
         for r in range(stop.shape[0]):
             while k < stop[r]:
@@ -226,6 +228,8 @@ def risk_sums(
     cdef double factor
     cdef const double* source
     cdef double[:, ::1] total = np.zeros((q, width))
+    if not width:
+        return
     with nogil:
         for k in range(out.shape[0] - 1, -1, -1):
             while r >= 0 and stop[r] > k:

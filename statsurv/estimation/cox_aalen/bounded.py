@@ -23,7 +23,7 @@ from statsurv.estimation.estimate import Settings
 from statsurv.estimation.linalg import invert
 
 TOLERANCE = 1e-9  # on the gain that is left, for subjects of weight 1
-MAXITER = 300
+MAXITER, MOST_HALVINGS = 300, 30
 INFINITE = 1e7  # an increment beyond this rises no further, or its rounding would spoil the rest
 LEAST_DAMPING, MOST_DAMPING = 1e-8, 1e12  # as shares of the diagonal
 FLAT = 1e-13  # of a subject's information
@@ -140,41 +140,43 @@ class BinnedEstimate(AdditiveEstimate):
         settings, problem, size = self.settings, self.problem, self.size
         tol = (settings.tol or TOLERANCE) * np.mean(problem.weights / problem.counts)
         maxiter = MAXITER if settings.maxiter is None else settings.maxiter
-        value, totals = self._evaluate(self.point)
+        self.full, totals = self._evaluate(self.point)
+        if not np.isfinite(self.full):
+            raise ValueError("The likelihood is 0 at the start. Check start_params and offset.")
+        self.gradient, self.curvature = self._derivatives(totals)
         self.converged, self.iterations, damping = False, 0, LEAST_DAMPING
-        step = np.zeros(len(self.point))
-        while np.isfinite(value):
-            self.gradient, self.curvature = self._derivatives(totals)
-            if self.converged or self.iterations == maxiter:
-                break
+        while not self.converged and self.iterations < maxiter and damping <= MOST_DAMPING:
             self.iterations += 1
+            enough = max(tol, 1e-15 * abs(self.full))  # a long sum is known only to its rounding
             step, gain, damping = self._step(damping)
-            # A sum of many terms is known only to its rounding error.
-            enough = max(tol, 1e-15 * abs(value))
             if gain < enough:
                 step, gain, damping = self._step(LEAST_DAMPING)
                 self.converged = gain < enough
-            length = 1 / max(1.0, np.abs(step[size:]).max(initial=0.0))
-            floor = self.likelihood.masses(totals) / 100
-            for halvings in range(1 if self.converged else 30):  # noqa: B007
-                point = self.point + length * step
-                higher, moved = self._evaluate(point)
-                # Newton's method takes long to climb back from an event that is nearly impossible.
-                is_inside = (self.likelihood.masses(moved) > floor).all()
-                if is_inside and higher >= value + 1e-4 * length * gain - enough / 10:
-                    self.point, value, totals = point, higher, moved
-                    break
-                length /= 2
-            else:
-                if not self.converged and (damping > MOST_DAMPING or np.isnan(gain)):
-                    break
+            totals, halvings = self._advance(step, gain, totals, enough / 10)
+            self.gradient, self.curvature = self._derivatives(totals)
             damping = max(damping * 10 ** (min(halvings, 3) - 1), LEAST_DAMPING)
+        self.loglike = self.full
+        if self.converged:
+            self.runaway = np.abs(step[size:]) > 1e-2  # a long step that gains nothing
         else:
-            raise ValueError("The likelihood is 0 at start_params. Start nearer to 0.")
-        self.loglike = self.full = value
-        self.runaway = np.abs(step[size:]) > 1e-2
-        if not self.converged:
             self.runaway = (np.abs(self.point[size:]) > FAR) & (not settings.hold)
+
+    def _advance(
+        self, step: FloatArray, gain: float, totals: FloatArray, slack: float
+    ) -> tuple[FloatArray, int]:
+        """Move by as much of a step as climbs. Return the totals, and how often it was halved."""
+        length = 1 / max(1.0, np.abs(step[self.size :]).max(initial=0.0))
+        # Newton's method takes long to climb back from an event that is nearly impossible.
+        floor = self.likelihood.masses(totals) / 100
+        for halvings in range(1 if self.converged else MOST_HALVINGS):
+            point = self.point + length * step
+            value, moved = self._evaluate(point)
+            is_inside = (self.likelihood.masses(moved) > floor).all()
+            if is_inside and value >= self.full + 1e-4 * length * gain - slack:
+                self.point, self.full = point, value
+                return moved, halvings
+            length /= 2
+        return totals, MOST_HALVINGS
 
     def _step(self, damping: float) -> tuple[FloatArray, float, float]:
         """Give a step, the gain that it predicts, and the damping that it needed."""
