@@ -12,6 +12,8 @@ import numpy as np
 
 from statsurv._typing import BoolArray, FloatArray, IntArray
 from statsurv.estimation.follow_up import ORIGIN, FollowUp
+from statsurv.estimation.hazard import HazardEstimate
+from statsurv.estimation.predictor import Stepwise
 
 FEW_CENSORED = 0.1  # of the last subjects
 LAST_AT_LEAST = 10
@@ -69,6 +71,22 @@ def coarsen(seen: FollowUp, counts: FloatArray, unknown: BoolArray) -> FollowUp:
         found = np.searchsorted(edges, seen.right[unsure])
         left[unsure], right[unsure] = edges[found - 1], edges[found]
     return _with_outcome(seen, left, right)
+
+
+def share_overfull(estimate: HazardEstimate) -> float:
+    """Give the share of subjects whose fitted incidences end with a sum over 1.
+
+    It is judged at their first covariates, and not for terms in time.
+    """
+    problem, total = estimate.problem, 0.0
+    seen = problem.follow_up
+    for predictor, baseline in zip(problem.predictors, estimate.baselines, strict=True):
+        if not isinstance(predictor, Stepwise):
+            return 0.0
+        reached = np.bincount(baseline.stratum, baseline.jumps, seen.n_strata)[seen.stratum]
+        eta = predictor.eta(estimate.params[baseline.columns])[seen.first_row[:-1]]
+        total -= np.expm1(-baseline.transformation(reached * np.exp(eta.clip(max=300))))
+    return float(np.average(np.greater(total, 1), weights=problem.counts))
 
 
 def needs_barrier(seen: FollowUp, counts: FloatArray) -> bool:

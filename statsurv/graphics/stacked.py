@@ -26,6 +26,7 @@ def plot_stacked(
             step="post",
             edgecolor="white",
             linewidth=0,
+            antialiased=True,
         )
         for number, layer in enumerate(layers):
             layer.set_hatch(HATCHES[number % len(HATCHES)])

@@ -9,6 +9,7 @@ import numpy as np
 from statsurv._checks import listing, warn
 from statsurv._typing import FloatArray
 from statsurv.data.schema import NewRows
+from statsurv.estimation.competing import share_overfull
 from statsurv.graphics.stacked import plot_stacked
 from statsurv.inference.prediction import Request
 from statsurv.models.diagnostics import Diagnostics
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_PANELS = 12
-LITTLE_ROOM = 0.01  # a chance of no event
+OVERFULL = 0.01  # the share of subjects that is worth a note
 
 
 class CompetingRisksResults(Diagnostics, HazardResults):
@@ -53,10 +54,11 @@ class CompetingRisksResults(Diagnostics, HazardResults):
 
     def _fit_notes(self) -> list[Note]:
         notes = super()._fit_notes()
-        if len(self._cause_labels) > 1 and getattr(self._estimate, "least_room", 1) < LITTLE_ROOM:
+        if (share := share_overfull(self._estimate)) >= OVERFULL:
             text = (
-                "For some subjects the fitted incidences sum to nearly 1. That limit shapes the "
-                "fit, so the model may not hold late in follow-up. See check_fit() and horizon=."
+                f"By the end the fitted incidences sum to more than 1 for {share:.0%} of subjects, "
+                "so the model does not hold that late, and one cause may bias another. Compare "
+                "with an earlier horizon=, or with a fit of one cause."
             )
             notes.append(Note(text))
         return notes

@@ -208,6 +208,11 @@ class SurvivalModel(ModelBase):
         results
             The model's results class, inside statsmodels' usual wrapper.
         """
+        if isinstance(method, str) and method == "em" and method not in self._methods:
+            raise ValueError(
+                f"{type(self).__name__} has no EM algorithm: it does not maximize a likelihood "
+                f"with jumps. Its methods are {listing(self._methods)}."
+            )
         settings = Settings(
             choice(f"method for this {type(self).__name__}", method, self._methods),
             None if start_params is None else self._coefficients(start_params, "start_params"),
@@ -255,6 +260,12 @@ class SurvivalModel(ModelBase):
         if asked is None:
             default = self._default_cov_type()
             return "cluster" if clustered and default != "bootstrap" else default
+        if isinstance(asked, str) and asked in set(covariance.DESCRIPTIONS) - set(self._cov_types):
+            needed = "a plain likelihood" if asked in MODEL_BASED else "smooth estimating equations"
+            raise ValueError(
+                f"cov_type={asked!r} needs {needed}, which {type(self).__name__} does not have. "
+                f"It must be one of {listing(self._cov_types)}."
+            )
         choice(f"cov_type for this {type(self).__name__}", asked, self._cov_types)
         if clustered and asked in MODEL_BASED:
             raise ValueError(
@@ -327,6 +338,13 @@ class SurvivalModel(ModelBase):
         )
 
     nloglikeobs = loglikeobs
+
+    def select_transformation(self, *args: Any, **kwargs: Any) -> Any:
+        """Refuse, in a model without a transformation."""
+        raise NotImplementedError(
+            f"{type(self).__name__} has no transformation to choose. TransformationModel, "
+            "CompetingRisksModel and CoxAalenModel do."
+        )
 
     def predict(self, params: Any, exog: Any = None) -> FloatArray:
         """Refuse: a prediction needs the fitted baseline as well."""

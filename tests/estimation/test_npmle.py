@@ -170,4 +170,4 @@ def test_causes_that_press_on_a_total_of_one_converge_quickly():
     res = ss.CompetingRisksModel.from_formula("Surv(time, cause) ~ x1 + x2", data).fit(maxiter=30)
     assert res.mle_retvals["converged"]
     assert_allclose(res._estimate.score() * res.bse, 0, atol=1e-3)
-    assert "sum to nearly 1" in str(res.summary())
+    assert "sum to more than 1" in str(res.summary())

@@ -88,7 +88,6 @@ class NpmleEstimate(HazardEstimate):
     def __init__(self, likelihood: Likelihood, summit: newton.Summit) -> None:
         position, self.converged, self.iterations, self._model = summit
         self.problem, self.params, self._jumps = likelihood.problem, position.params, position.jumps
-        self.least_room = position.room
         self.unseen = self.problem.follow_up.times[likelihood.layout[0].unseen]
         self._likelihood, self._position = likelihood, position
         self._diverging = np.zeros(len(self.params), dtype=bool)
