@@ -99,7 +99,7 @@ class PartialEstimate(HazardEstimate):
         return self.problem.follow_up.by_subject(self.score_rows())
 
     def baseline_influence(self, loadings: Loadings) -> FloatArray:
-        dense = loadings.toarray() if sparse.issparse(loadings) else loadings
+        dense = loadings if isinstance(loadings, np.ndarray) else loadings.toarray()
         influence = self._jump_influence(dense * self._unit(self._point)[:, None])
         influence += self.influence() @ self.baseline_slope(loadings).T
         return influence
