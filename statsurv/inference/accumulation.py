@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from statsurv._typing import FloatArray, IntArray
+from statsurv._typing import BoolArray, FloatArray, IntArray
 from statsurv.estimation.follow_up import count_up_to
 from statsurv.estimation.hazard import Baseline
 from statsurv.inference.steps import thin
@@ -48,6 +48,9 @@ class Steps:
     @cached_property
     def levels(self) -> FloatArray:
         return np.append(0.0, np.cumsum(self.baseline.jumps[self.own]))
+
+    def has_fallen(self, times: FloatArray) -> BoolArray:
+        return count_up_to(np.array([self.falls]), times) > 0
 
     def sums(self, knots: IntArray, n_jumps: int) -> sparse.csc_array:
         """Give the loadings, on the jumps of all baselines, that add up those between knots."""

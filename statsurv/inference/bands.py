@@ -1,7 +1,7 @@
 """Estimates on a grid, with their intervals, and the tidy frames that show them."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, Protocol
 
@@ -104,6 +104,26 @@ class Envelope:
             low, high = band.limits(alpha)
             lower, upper = np.minimum(lower, low), np.maximum(upper, high)
         return lower, upper
+
+
+@dataclass(frozen=True)
+class Bounded:
+    """A band, narrowed where other limits for the same estimates are tighter."""
+
+    band: Band
+    bounds: Callable[[float], tuple[FloatArray, FloatArray]]  # of alpha
+
+    @property
+    def estimate(self) -> FloatArray:
+        return self.band.estimate
+
+    @property
+    def se(self) -> FloatArray:
+        return self.band.se
+
+    def limits(self, alpha: float) -> tuple[FloatArray, FloatArray]:
+        (lower, upper), (low, high) = self.band.limits(alpha), self.bounds(alpha)
+        return np.clip(low, lower, self.estimate), np.clip(high, self.estimate, upper)
 
 
 def tidy(

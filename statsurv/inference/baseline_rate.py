@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from statsurv._typing import FloatArray, IntArray
 from statsurv.inference.accumulation import LARGEST_ETA, UNBOUNDED, Steps, runs
@@ -13,6 +14,7 @@ from statsurv.inference.smoothing import RateBand, Smoother, choose_bandwidth
 
 FEW_AT_RISK = 10  # where the default times end
 N_TIMES = 101
+N_PIECES = 400  # for a jump whose gap is the whole of follow-up
 
 
 @dataclass(frozen=True)
@@ -39,26 +41,26 @@ class BaselineRate:
         return np.unique(np.linspace(first, last, N_TIMES))
 
     def smoother(self, kernel: str, bandwidth: float | None) -> Smoother:
-        """Place each jump in the middle of its gap. Without a bandwidth, choose one."""
-        places = (gap_starts(self.steps) + self.steps.times) / 2
+        """Prepare to smooth. Without a bandwidth, choose one."""
+        places, shares = self._pieces
         smoother = Smoother(places, *self.span, bandwidth or np.nan, kernel)
         if bandwidth is not None:
             return smoother
         # Judged at the centre of the covariates, where the coefficients' error is least.
-        return choose_bandwidth(smoother, self._jumps, self._at_risk, self._noise)
+        return choose_bandwidth(smoother, shares @ self._jumps, self._at_risk, self._noise)
 
     def band(self, smoother: Smoother, times: FloatArray) -> RateBand:
         """Give the rate with its standard errors; NaN outside follow-up."""
         estimate, se, nearby = np.full((3, len(times)), np.nan)
         first, last = self.span
         inside = np.flatnonzero((first <= times) & (times <= last) & (first < last))
-        factors, uncertainty = self._factors(), self.uncertainty
+        factors, shares, uncertainty = self._factors(), self._pieces[1], self.uncertainty
         jumps, own = self._jumps * factors, self.steps.position + np.arange(len(factors))
         longest = max(len(uncertainty.units.weights), uncertainty.n_jumps)
         for part in runs(len(inside), 1, min(N_TIMES, INFLUENCE_CELLS // longest)):
             chosen = inside[part]
-            nearby[chosen], estimate[chosen] = smoother.rates(jumps, times[chosen])
-            weights = smoother.weights(times[chosen])
+            nearby[chosen], estimate[chosen] = smoother.rates(shares @ jumps, times[chosen])
+            weights = smoother.weights(times[chosen]) @ shares
             slopes = np.zeros((len(uncertainty.estimate.params), len(chosen)))
             slopes[self.steps.baseline.columns] = -(weights @ (self._centre * jumps[:, None])).T
             loadings = np.zeros((uncertainty.n_jumps, len(chosen)))
@@ -66,6 +68,17 @@ class BaselineRate:
             se[chosen] = np.sqrt(np.maximum(np.diag(uncertainty.covariance(slopes, loadings)), 0))
         estimate[estimate > UNBOUNDED] = np.inf
         return RateBand(np.maximum(estimate, 0.0), se, nearby)
+
+    @cached_property
+    def _pieces(self) -> tuple[FloatArray, sparse.csr_array]:
+        """Spread each jump evenly over its gap: the places, and their shares of the jumps."""
+        starts = np.maximum(gap_starts(self.steps), self.span[0])
+        widths = np.maximum(self.steps.times - starts, 0.0)
+        counts = 1 + (N_PIECES * widths / (self.span[1] - self.span[0] or 1.0)).astype(np.intp)
+        jump = np.repeat(np.arange(len(counts)), counts)
+        rank, share = np.arange(len(jump)) - (counts.cumsum() - counts)[jump], 1 / counts[jump]
+        shares = sparse.csr_array((share, jump, np.arange(len(jump) + 1)), (len(jump), len(counts)))
+        return starts[jump] + widths[jump] * (rank + 0.5) * share, shares
 
     @property
     def _jumps(self) -> FloatArray:
@@ -90,9 +103,9 @@ class BaselineRate:
         return np.maximum(np.cumsum(entered - left)[:-1], 0.0)
 
     def _noise(self, cuts: IntArray) -> FloatArray:
-        """Give the covariance of the sums of the jumps between these positions."""
-        n_params, sums = (
-            len(self.uncertainty.estimate.params),
-            self.steps.sums(cuts, self.uncertainty.n_jumps),
-        )
+        """Give the covariance of the sums of the pieces between these positions."""
+        shares, n_params = self._pieces[1], len(self.uncertainty.estimate.params)
+        shape = self.uncertainty.n_jumps, len(cuts) - 1
+        cell = np.repeat(np.arange(len(cuts) - 1), np.diff(cuts))
+        sums = sparse.csc_array((shares.data, (self.steps.position + shares.indices, cell)), shape)
         return self.uncertainty.joint(sums)[n_params:, n_params:]

@@ -13,9 +13,6 @@ from statsurv._typing import FloatArray
 from statsurv.estimation.follow_up import RELATIVE_TIE
 from statsurv.inference.accumulation import Steps
 
-# A level's added variance, as a share of the square of the curve's rise across its stretch.
-BLUR = 1 / 12
-
 
 def latest(steps: Steps, last_seen: float) -> Steps:
     """Place every jump as late as the data allow, and an infinite one never.
@@ -26,14 +23,19 @@ def latest(steps: Steps, last_seen: float) -> Steps:
 
 
 def earliest(steps: Steps, last_seen: float) -> Steps:
-    """Place every jump as early as the data allow."""
-    times = np.minimum(just_after(gap_starts(steps)), steps.times)
-    falls = min(float(just_after(np.array(last_seen))), steps.falls)
-    falls = falls if np.isfinite(steps.falls) else np.inf
+    """Place every jump as early as the data allow.
+
+    The first goes to time 0. Before it the estimate is 0 with no spread, and the limit of the
+    next level is the only bound that is known.
+    """
+    starts = gap_starts(steps)
+    starts[:1] = 0.0
+    falls = min(float(_just_after(last_seen)), steps.falls) if steps.falls < np.inf else np.inf
+    times = np.minimum(_just_after(starts), steps.times)
     return replace(steps, times=times, falls=falls, blur=_blur(steps, last_seen))
 
 
-def just_after(times: FloatArray) -> FloatArray:
+def _just_after(times: FloatArray | float) -> FloatArray:
     """Give the first times that are not tied with these."""
     return np.maximum(times * (1 + 3 * RELATIVE_TIE), np.finfo(float).tiny)
 
@@ -46,7 +48,7 @@ def gap_starts(steps: Steps) -> FloatArray:
 
 
 def _blur(steps: Steps, last_seen: float) -> FloatArray:
-    """Give the standard deviation to add to each level. It is 0 for visits on a schedule."""
+    """Give the SD of a straight rise across each level's stretch: 0 for visits on a schedule."""
     if not len(steps.times):
         return np.zeros(1)
     ends = np.append(gap_starts(steps)[1:], max(last_seen, steps.times[-1]))
@@ -54,4 +56,4 @@ def _blur(steps: Steps, last_seen: float) -> FloatArray:
     after = np.minimum(np.arange(2, len(levels) + 1), len(levels) - 1)
     run = middles[after] - middles[:-1]
     rate = (levels[after] - levels[:-1]) / np.where(run > 0, run, 1.0)
-    return np.append(0.0, np.sqrt(BLUR) * rate * (ends - steps.times))
+    return np.append(0.0, rate * (ends - steps.times) / np.sqrt(12))

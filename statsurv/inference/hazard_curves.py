@@ -9,7 +9,6 @@ from scipy import sparse
 
 from statsurv._typing import FloatArray, IntArray
 from statsurv.inference.accumulation import Accumulation, Steps, runs
-from statsurv.inference.bands import WaldBand
 from statsurv.inference.delta import Uncertainty
 from statsurv.inference.linearized import MOST_KNOTS, Reading
 from statsurv.inference.steps import first_reached
@@ -154,41 +153,11 @@ def quantiles(group: Group, probabilities: FloatArray) -> FloatArray:
     result = np.empty((len(group.curves), len(targets)))
     for part, (curves,) in group.parts(min(len(group.causes[0].bends), 4 * MOST_KNOTS) + 2):
         knots = np.union1d(curves.bends, [0, len(steps.times)])
-        result[part] = _time_of(steps, curves.totals(knots), targets, knots)
+        result[part] = time_of(steps, curves.totals(knots), targets, knots)
     return result
 
 
-@dataclass(frozen=True)
-class HazardBand:
-    """A group's cumulative hazards at some knots, from which to read intervals for quantiles."""
-
-    steps: Steps
-    knots: IntArray
-    band: WaldBand
-
-    @classmethod
-    def of(cls, groups: Sequence[Group], uncertainty: Uncertainty) -> list["HazardBand"]:
-        all_steps = [group.causes[0].steps for group in groups]
-        knots = [steps.knots(MOST_KNOTS) for steps in all_steps]
-        times = [np.append(-1.0, one.times)[at] for one, at in zip(all_steps, knots, strict=True)]
-        errors = standard_errors(groups, "cumhaz", times, uncertainty)
-        return [
-            cls(steps, at, WaldBand(values(group, "cumhaz", points), se, "log"))
-            for steps, at, group, points, se in zip(
-                all_steps, knots, groups, times, errors, strict=True
-            )
-        ]
-
-    def crossings(self, probabilities: FloatArray, alpha: float) -> tuple[FloatArray, FloatArray]:
-        """Give the times at which the upper, then the lower, limit reaches each probability."""
-        inverse = self.steps.transformation.inverse
-        targets, (lower, upper) = inverse(-np.log1p(-probabilities)), self.band.limits(alpha)
-        first, last = (
-            _time_of(self.steps, inverse(one), targets, self.knots) for one in (upper, lower)
-        )
-        return first, last
-
-
-def _time_of(steps: Steps, totals: FloatArray, targets: FloatArray, knots: IntArray) -> FloatArray:
+def time_of(steps: Steps, totals: FloatArray, targets: FloatArray, knots: IntArray) -> FloatArray:
+    """Give the time at which totals, known at the knots, reach each target."""
     times = np.concatenate([[0.0], steps.times, [steps.falls]])
     return times[first_reached(totals, targets, knots, steps.levels)]

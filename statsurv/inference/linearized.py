@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 
 from statsurv._typing import FloatArray, IntArray
-from statsurv.estimation.follow_up import RELATIVE_TIE
 from statsurv.inference.accumulation import UNBOUNDED, Accumulation, Steps
 from statsurv.inference.steps import Areas, Heights, from_hazard, hazard_slope, thin
 
@@ -57,8 +56,7 @@ class Reading:
         """Give the curves, (curves, times), from their totals at the knots."""
         values = self.read(from_hazard(self.which, self._cumhaz(totals)))
         if self.which != "rmst" and np.isfinite(self.steps.falls):
-            fallen = self.times * (1 + RELATIVE_TIE) >= self.steps.falls
-            values[:, fallen] = from_hazard(self.which, np.array(np.inf))
+            values[:, self.steps.has_fallen(self.times)] = from_hazard(self.which, np.array(np.inf))
         return values
 
     def linearize(self, curves: Accumulation) -> "Linearized":

@@ -55,6 +55,14 @@ class Prediction:
     ----------
     predicted, se : DataFrame
         One row for each new row, and one column for each time or quantile.
+
+    Examples
+    --------
+    >>> import statsurv as ss
+    >>> data = ss.datasets.load("veteran")
+    >>> res = ss.TransformationModel.from_formula("Surv(time, status) ~ karno", data).fit()
+    >>> list(res.get_prediction({"karno": 60}, times=90).summary_frame())
+    ['row', 'time', 'estimate', 'se', 'ci_lower', 'ci_upper']
     """
 
     def __init__(self, request: Request, band: Band) -> None:
@@ -119,6 +127,14 @@ class StandardizedCurves:
     ----------
     curves : DataFrame
         Tidy, keyed by the columns that were set.
+
+    Examples
+    --------
+    >>> import statsurv as ss
+    >>> data = ss.datasets.load("veteran")
+    >>> res = ss.TransformationModel.from_formula("Surv(time, status) ~ trt + karno", data).fit()
+    >>> list(res.standardize({"trt": [1, 2]}, times=90).contrast())
+    ['trt', 'time', 'estimate', 'se', 'ci_lower', 'ci_upper']
     """
 
     def __init__(

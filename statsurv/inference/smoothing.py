@@ -85,7 +85,7 @@ class RateBand:
         lower, upper = WaldBand(self.nearby, self.se, "log").limits(alpha)
         with np.errstate(invalid="ignore"):
             shift = self.estimate - self.nearby
-        return np.maximum(lower + shift, 0.0), upper + shift
+        return np.clip(lower + shift, 0.0, self.estimate), np.maximum(upper + shift, self.estimate)
 
 
 def choose_bandwidth(

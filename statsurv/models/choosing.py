@@ -86,6 +86,7 @@ class ChoosingTransformation:
         >>> data = ss.datasets.load("veteran")
         >>> model = ss.TransformationModel.from_formula("Surv(time, status) ~ karno", data)
         >>> model.select_transformation().best.model.transformation
+        Logarithmic(r=0.9)
         """
         fits = _Fits(self, choice("family", family, _FAMILIES), fit_options)
         n_causes = 1 if fits.causes is None else len(fits.causes)

@@ -1,6 +1,6 @@
 """The predictions of every model that has coefficients and step baselines."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -11,10 +11,12 @@ from statsurv.data.schema import NewRows
 from statsurv.estimation.hazard import Baseline, HazardEstimate
 from statsurv.inference import brackets, hazard_curves
 from statsurv.inference.accumulation import Accumulation, Rows, Steps
-from statsurv.inference.bands import Band, Envelope
+from statsurv.inference.bands import Band, Bounded, Envelope
 from statsurv.inference.covariance import MODEL_BASED
 from statsurv.inference.delta import Uncertainty
-from statsurv.inference.hazard_curves import Group, HazardBand
+from statsurv.inference.hazard_band import HazardBand
+from statsurv.inference.hazard_curves import Group
+from statsurv.inference.linearized import MOST_KNOTS
 from statsurv.inference.prediction import Means, Request
 from statsurv.inference.standardizing import Population, covariances
 from statsurv.inference.steps import InvertedBand, finite, trace
@@ -97,6 +99,12 @@ class HazardPredictions(SurvivalResults):
     def _is_bracketed(self) -> bool:
         return any(baseline.earliest is not None for baseline in self._estimate.baselines)
 
+    def _has_few_bracketed_jumps(self, groups: list[Group]) -> bool:
+        """Tell whether neighbouring levels may bound a curve better than its own level does."""
+        if not self._is_bracketed or len(groups[0].causes) > 1:
+            return False
+        return all(np.diff(one.first).max() < MOST_KNOTS for one in self._estimate.baselines)
+
     def _last_seen(self) -> FloatArray:
         """Give each stratum's last time at which someone was known to be event-free."""
         seen = self._estimate.problem.follow_up
@@ -120,17 +128,19 @@ class HazardPredictions(SurvivalResults):
     # What `Predicting` asks for
 
     def _default_times(self) -> FloatArray:
-        return trace(
-            np.unique(np.concatenate([_jump_times(b) for b in self._estimate.baselines])),
-            self._last_time,
-        )
+        times = np.concatenate([_jump_times(baseline) for baseline in self._estimate.baselines])
+        return trace(np.unique(times), self._last_time)
 
     def _plotted_times(self) -> FloatArray:
-        gaps = [b.earliest for b in self._estimate.baselines if b.earliest is not None]
-        if not gaps:
-            return self._default_times()
-        starts = brackets.just_after(np.unique(np.concatenate(gaps)))
-        return np.union1d(self._default_times(), trace(starts[starts < self._last_time], 0.0))
+        times = self._default_times()
+        if not self._is_bracketed:
+            return times
+        # A band widens as soon as the gap before a jump begins.
+        gaps = [(0.0, times[min(1, len(times) - 1)])]
+        for one in self._estimate.baselines:
+            gaps += zip(one.times if one.earliest is None else one.earliest, one.times, strict=True)
+        inside = [start + (end - start) / 100 for start, end in gaps if start < end]
+        return np.union1d(times, trace(np.unique(inside), 0.0))
 
     def _linear_design(self, request: Request) -> FloatArray:
         if self.model._schema.time_terms:
@@ -147,15 +157,21 @@ class HazardPredictions(SurvivalResults):
         uncertainty, groups = self._uncertainty, self._groups(request)
         estimate, versions = _values(groups, request), self._versions(groups)
         if request.which == "quantile":
-            hazards = [HazardBand.of(version, uncertainty) for version in versions]
-            return InvertedBand(estimate, partial(_crossings, groups, hazards, request.points))
+            hazards = HazardBand.of(versions, uncertainty)
+            limits = [partial(one.crossings, request.points) for one in hazards]
+            return InvertedBand(estimate, partial(_gather_limits, groups, limits))
         bands = []
         for version in versions:
             times = [request.points] * len(groups)
             se = hazard_curves.standard_errors(version, request.which, times, uncertainty)
             centre = estimate if version is groups else _values(version, request)
             bands.append(request.wald_band(centre, _gather(groups, se)))
-        return Envelope(estimate, bands)
+        band = Envelope(estimate, bands)
+        if request.which == "rmst" or not self._has_few_bracketed_jumps(groups):
+            return band
+        hazards = HazardBand.of(versions, uncertainty)
+        limits = [partial(one.bounds, request.which, request.points) for one in hazards]
+        return Bounded(band, partial(_gather_limits, groups, limits))
 
     def _averages(self, requests: list[Request]) -> tuple[FloatArray, list[Means]]:
         which, times, uncertainty = requests[0].which, requests[0].points, self._uncertainty
@@ -190,19 +206,8 @@ def _values(groups: list[Group], request: Request) -> FloatArray:
     return _gather(groups, [hazard_curves.values(group, which, points) for group in groups])
 
 
-def _crossings(
-    groups: list[Group], versions: list[list[HazardBand]], probabilities: FloatArray, alpha: float
+def _gather_limits(
+    groups: list[Group], limits: Sequence[Callable[[float], Any]], alpha: float
 ) -> tuple[FloatArray, FloatArray]:
-    lower, upper = np.stack(
-        [
-            [
-                _gather(groups, ends)
-                for ends in zip(
-                    *(one.crossings(probabilities, alpha) for one in bands), strict=True
-                )
-            ]
-            for bands in versions
-        ],
-        axis=1,
-    )
-    return lower.min(axis=0), upper.max(axis=0)
+    lower, upper = zip(*(one(alpha) for one in limits), strict=True)
+    return _gather(groups, lower), _gather(groups, upper)

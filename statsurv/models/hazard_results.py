@@ -1,6 +1,7 @@
 """The results of every model that has step baselines, and the baselines themselves."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,9 @@ from statsurv._checks import choice, fits_in_memory, level, positive, warn
 from statsurv._typing import FloatArray
 from statsurv.inference import hazard_curves
 from statsurv.inference.accumulation import UNBOUNDED, Accumulation, Rows, Steps
-from statsurv.inference.bands import Band, Envelope, WaldBand, as_index, tidy
+from statsurv.inference.bands import Band, Bounded, Envelope, WaldBand, as_index, tidy
 from statsurv.inference.baseline_rate import BaselineRate
+from statsurv.inference.hazard_band import HazardBand
 from statsurv.inference.hazard_curves import Group
 from statsurv.inference.smoothing import KERNELS, RateBand
 from statsurv.models.hazard_predictions import HazardPredictions
@@ -47,7 +49,8 @@ class HazardResults(HazardPredictions):
         >>> import statsurv as ss
         >>> data = ss.datasets.load("veteran")
         >>> res = ss.TransformationModel.from_formula("Surv(time, status) ~ karno", data).fit()
-        >>> res.baseline([30, 90]).round(2)
+        >>> res.baseline([30, 90])["estimate"].round(2).tolist()
+        [2.27, 5.68]
         """
         level(alpha)
         asked = None if times is None else self._times(times)
@@ -66,8 +69,12 @@ class HazardResults(HazardPredictions):
             warn("The baseline has no intervals, since remove_data() has removed the data.")
             estimate = values(groups)
             return self._baseline_frame(grids, WaldBand(estimate, estimate * np.nan), alpha)
-        bands = [WaldBand(values(one), errors(one), "log") for one in self._versions(groups)]
-        band = Envelope(values(groups), bands) if self._is_bracketed else bands[0]
+        versions = self._versions(groups)
+        bands = [WaldBand(values(one), errors(one), "log") for one in versions]
+        band: Band = Envelope(values(groups), bands) if self._is_bracketed else bands[0]
+        if self._has_few_bracketed_jumps(groups):
+            hazards = HazardBand.of(versions, self._uncertainty)
+            band = Bounded(band, partial(_bounds, hazards, grids))
         return self._baseline_frame(grids, band, alpha)
 
     def baseline_hazard(
@@ -102,7 +109,8 @@ class HazardResults(HazardPredictions):
         >>> import statsurv as ss
         >>> data = ss.datasets.load("veteran")
         >>> res = ss.TransformationModel.from_formula("Surv(time, status) ~ 1", data).fit()
-        >>> res.baseline_hazard([30, 90], bandwidth=60).round(4)
+        >>> res.baseline_hazard([30, 90], bandwidth=60)["estimate"].round(4).tolist()
+        [0.0098, 0.0076]
         """
         choice("kernel", kernel, KERNELS)
         level(alpha)
@@ -169,3 +177,11 @@ def _own_times(steps: Steps) -> FloatArray:
     times = steps.times[steps.knots(MOST_BASELINE_TIMES + 1)[1:] - 1]
     times = np.append(times, steps.falls) if np.isfinite(steps.falls) else times
     return times if len(times) else np.zeros(1)
+
+
+def _bounds(
+    hazards: list[HazardBand], grids: list[FloatArray], alpha: float
+) -> tuple[FloatArray, FloatArray]:
+    pairs = zip(hazards, grids, strict=True)
+    lower, upper = np.concatenate([one.bounds("cumhaz", at, alpha) for one, at in pairs], axis=2)
+    return lower, upper

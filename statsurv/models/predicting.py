@@ -144,7 +144,7 @@ class Predicting:
         self, rows: NewRows, which: str | None, times: Any, quantiles: Any, cause: Any
     ) -> Request:
         which = self._whiches[0] if which is None else which
-        choice(f"which for a {type(self.model).__name__}", which, self._whiches)
+        self._check_which(which)
         if quantiles is not None and which != "quantile":
             raise ValueError(f"quantiles= conflicts with which={which!r}. Use which='quantile'.")
         if times is not None and which in ("quantile", "linear"):
@@ -164,6 +164,27 @@ class Predicting:
                 f"{columns.where(~rows.valid, rows.index)}."
             )
         return Request(rows, which, points, self._read_cause(cause, which))
+
+    def _check_which(self, which: Any) -> None:
+        model = type(self.model).__name__
+        if isinstance(which, str) and which in AXIS_LABELS and which not in self._whiches:
+            raise ValueError(
+                f"which={which!r} does not apply to a {model}: {self._why_not(which)}. "
+                f"which must be one of {listing(self._whiches)}."
+            )
+        choice(f"which for a {model}", which, self._whiches)
+
+    def _why_not(self, which: str) -> str:
+        """Say why this model lacks a kind of prediction that others have."""
+        if which == "mean":
+            return "that counts recurrent events, and a mean time is 'rmst'"
+        if which == "linear":
+            return "it has no single linear predictor"
+        if "mean" in self._whiches:
+            return "that describes the time to a single event, and these events recur"
+        if which in ("survival", "rmst"):
+            return "that needs every cause, and this model describes one"
+        return "its method does not estimate that"
 
     def _times(self, times: Any) -> FloatArray:
         """Read requested times, and warn of any beyond the data."""
@@ -209,6 +230,14 @@ class Predicting:
         -------
         DataFrame or Series
             `exog`'s index (or the paths' subjects) by times; a Series for ``"linear"``.
+
+        Examples
+        --------
+        >>> import statsurv as ss
+        >>> data = ss.datasets.load("veteran")
+        >>> res = ss.TransformationModel.from_formula("Surv(time, status) ~ karno", data).fit()
+        >>> res.predict({"karno": 60}, times=[30, 90]).round(2).to_numpy().tolist()
+        [[0.73, 0.46]]
         """
         request = self._request(self._new_rows(exog, rows), which, times, quantiles, cause)
         index, missing = request.rows.index, np.where(request.rows.valid, 0.0, np.nan)
@@ -289,6 +318,7 @@ class Predicting:
         if not len(settings) or settings.isna().any(axis=None):
             raise ValueError("Each column to set needs one or more values, and none missing.")
         changed = [self._fitted_rows(setting) for setting in settings.to_dict("records")]
+        times = self._plotted_times() if times is None else times
         first = self._request(changed[0], which, times, None, cause)
         requests = [Request(rows, first.which, first.points, first.cause) for rows in changed]
         return StandardizedCurves(settings, first, *self._averages(requests), alpha, self._steps)

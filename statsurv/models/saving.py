@@ -20,6 +20,7 @@ import numpy as np
 import pandas as pd
 
 FORMAT_VERSION = 1
+HEADER_BYTES = 64  # within which a saved file names this module
 
 
 def load(fname: Any) -> Any:
@@ -43,7 +44,10 @@ def load(fname: Any) -> Any:
     True
     """
     is_path = isinstance(fname, str | os.PathLike)
-    return pickle.loads(Path(fname).read_bytes() if is_path else fname.read())
+    content = Path(fname).read_bytes() if is_path else fname.read()
+    if not (content.endswith(pickle.STOP) and __name__.encode() in content[:HEADER_BYTES]):
+        raise ValueError("This file does not hold saved results of statsurv, or it is cut short.")
+    return pickle.loads(content)
 
 
 def save(results: Any, fname: Any) -> None:

@@ -259,7 +259,8 @@ def test_curves_start_at_zero_and_are_flat_beyond_the_data(veteran):
     [
         ({"exog": PATIENTS.assign(celltype="other")}, "'other'.*not seen"),
         ({"exog": PATIENTS[["celltype"]]}, "karno"),
-        ({"which": "mean"}, "which for a TransformationModel"),
+        ({"which": "mean"}, "counts recurrent events.*one of 'survival'"),
+        ({"which": "hazard"}, "which for a TransformationModel"),
         ({"times": [-1]}, "negative"),
         ({"times": [np.nan]}, "finite"),
         ({"which": "quantile", "quantiles": [1.0]}, "between 0 and 1"),
