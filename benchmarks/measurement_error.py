@@ -34,7 +34,9 @@ def mixed_model(subjects, visits):
 def measure() -> Iterator[Race | Figure]:
     subjects, visits = ss.simulate.measurement_error(2000, seed=1)
     ours = best(partial(mixed_model, subjects, visits))
-    peer = best(lambda: smf.mixedlm("w ~ t", visits, groups="id", re_formula="t").fit(reml=False))
+    # MixedLM's default optimizer stalls on these data before it turns to this one.
+    build = partial(smf.mixedlm, "w ~ t", visits, groups="id", re_formula="t")
+    peer = best(lambda: build().fit(reml=False, method="lbfgs"))
     agreement = same(ours.value, Timed(peer.seconds, peer.value.llf), 0.01)
     job = "Marker's mixed model, 2,000 subjects"
     yield Race(job, len(visits), ours, "statsmodels MixedLM", peer, f"log-likelihood {agreement}")

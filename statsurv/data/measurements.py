@@ -11,6 +11,7 @@ from statsurv._checks import listing
 from statsurv._typing import FloatArray, IntArray
 from statsurv.data import columns
 from statsurv.data.design import Design
+from statsurv.data.expressions import find_uses
 from statsurv.data.levels import Levels, factorize
 from statsurv.data.source import Equation, Source, parse
 from statsurv.estimation.calibration import Measurements
@@ -120,6 +121,25 @@ class MarkerTable:
             f"measurements has subjects that the data lack, {listing(self.ids[unknown], 5)},",
             f"Remove them, or check that {self.subject.name!r} has one type in both frames.",
         )
+
+    def refuse_in(self, hazard: Equation | list[patsy.Term]) -> None:
+        """Refuse the time and the marker among the hazard's other covariates."""
+        if isinstance(hazard, Equation):
+            used = list(hazard.variables)
+        else:
+            used = list(find_uses(factor.code for term in hazard for factor in term.factors).names)
+        if self.time in used:
+            raise ValueError(
+                f"The hazard's formula cannot use the time {self.time!r}. In this model time= "
+                "names a column of measurements, and the effects are constant. For an effect that "
+                "changes in steps, split the subjects' rows."
+            )
+        if taken := [name for name in self.value.variables if name in used]:
+            raise ValueError(
+                f"The hazard's formula cannot use {listing(taken)}: the marker is added for you, "
+                "with no interactions. For a covariate such as the first measurement, give its "
+                "column another name."
+            )
 
     def positions(self) -> pd.Series:
         """Give each row of the data its subject's place among `ids`, or NaN if never measured."""

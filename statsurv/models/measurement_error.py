@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from statsurv._checks import choice, listing, warn, whole_number
+from statsurv._checks import choice, warn, whole_number
 from statsurv._typing import BoolArray, FloatArray
 from statsurv.data.levels import encode
 from statsurv.data.measurements import MarkedDesign, MarkerTable, check_estimable
@@ -114,6 +114,7 @@ class MeasurementErrorCox(SurvivalModel):
             raise ValueError("subject= must name the column that joins data and measurements.")
         source = self._source(endog, exog)
         table = MarkerTable(source, subject, measurements, marker, time, options.get("missing"))
+        table.refuse_in(source.main)
         by = strata if marker_by is None else marker_by
         groups = [] if by is None or by is False else source.columns(by, "marker_by")
         extra = {f"marker_by[{j}]": one for j, one in enumerate(groups)}
@@ -129,13 +130,6 @@ class MeasurementErrorCox(SurvivalModel):
             group, self._groups = encode([sample.extra[name] for name in by])
         rest, positions = sample.schema.designs[""], sample.extra["marker"].to_numpy(np.intp)
         design, basis, data = table.learn(positions, group)
-        taken = [name for name in (table.time, *design.variables) if name in rest.variables]
-        if taken:
-            raise ValueError(
-                f"The hazard's formula cannot use {listing(taken)}, which marker= uses. The marker "
-                "is added for you, and the effects are constant in time. For a covariate such as "
-                "the first measurement, give its column another name."
-            )
         check_estimable(data, sample.weights, self._groups)
         self._measurements: Measurements | None = data
         self._basis = basis.reaching((0.0, sample.follow_up.times[-2]))

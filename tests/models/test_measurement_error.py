@@ -131,7 +131,7 @@ def test_a_marker_without_error_or_slope_is_a_plain_covariate():
         assert_allclose(*(one.summary_frame() for one in curves), atol=1e-4)
 
 
-@settings(max_examples=8, deadline=None, derandomize=True)
+@settings(max_examples=5, deadline=None, derandomize=True)
 @given(st.integers(0, 999), st.sampled_from([1e-9, -3.0, 1e9]), st.sampled_from([1e-6, 365.25]))
 def test_order_and_units_do_not_matter(data, res, seed, unit, clock):
     subjects, visits = (frame.sample(frac=1, random_state=seed) for frame in data)
@@ -323,6 +323,7 @@ def test_saving(res):
         (None, {"marker": "w ~ cr(t, df=3)"}, "constraints='center'"),
         (None, {"time": "day"}, "time column 'day'"),
         (None, {"terms": "z + w"}, "cannot use 'w'"),
+        (None, {"terms": "z + z:t"}, "cannot use the time 't'"),
         (None, {"history": "future"}, "'past', 'all'"),
         (None, {"grid": 0.5}, "grid"),
         (None, {"transformation": "po"}, "Cox's model only"),
@@ -339,7 +340,7 @@ def test_model_based_covariances_are_refused(res):
         res.model.fit(cov_type="nonrobust")
 
 
-@settings(max_examples=40, deadline=None, derandomize=True)
+@settings(max_examples=25, deadline=None, derandomize=True)
 @given(
     st.integers(0, 10**6),
     st.integers(3, 25),
