@@ -97,6 +97,12 @@ class _Places:
         change = np.bincount(after + 1, minlength=size) - np.bincount(until + 1, minlength=size)
         return change[:-1].cumsum()
 
+    def survived(self, begin: IntArray, left: IntArray) -> BoolArray:
+        """Find the places that lie in some (begin, left]."""
+        if self.stratum[-1] == 0 and not begin.any():
+            return np.arange(len(self.tick)) <= left.max()
+        return self.cover(begin, left) > 0
+
 
 def lay_out(problem: Problem) -> list[Spans]:
     """Lay out every cause."""
@@ -118,7 +124,7 @@ def _lay_out_cause(problem: Problem, places: _Places, cause: int) -> Spans:
 
     # Where nobody is known to have survived, the jump is infinite and ends every interval on it.
     helps = helpful(left[bracket], right[bracket])
-    endless = helps & (places.cover(begin, left) == 0)
+    endless = helps & ~places.survived(begin, left)
     if endless.any():
         last_seen = np.zeros(seen.n_strata, dtype=np.intp)
         np.maximum.at(last_seen, seen.stratum[subject], left)
@@ -137,18 +143,20 @@ def _lay_out_cause(problem: Problem, places: _Places, cause: int) -> Spans:
 
     exact = places.marked(left[kind == EXACT])
     hurts = places.marked(left[role != ENTRY]) | places.is_origin
+    n_hurts = hurts.cumsum()
     if isinstance(problem.predictors[cause], Stepwise):
         # Between two changes of covariates, mass is better off at the first end after a left end.
-        turns = hurts | places.marked(places.start[_later_rows(seen)])
-        before = (turns.cumsum() - turns)[helps]
-        helps[helps] = np.diff(before, prepend=-1) > 0
+        turns, at = n_hurts, np.flatnonzero(helps)
+        if seen.is_long:
+            turns = turns + places.marked(places.start[_later_rows(seen)]).cumsum()
+        helps[at] = np.diff(turns[at - 1], prepend=-1) > 0
     is_point = exact | places.is_origin | helps
     at, point = np.flatnonzero(is_point), is_point.cumsum() - 1
-    last_left = np.maximum.accumulate(np.where(hurts, np.arange(len(hurts)), 0))
-    earliest = np.where(exact[at] | places.is_origin[at], at, last_left[at - 1])
+    last_left = np.flatnonzero(hurts)[n_hurts[at - 1] - 1]
+    earliest = np.where(exact[at] | places.is_origin[at], at, last_left)
 
-    bounds = np.column_stack([point[begin], point[left], point[right]])
-    first, row, ends = _cut_pieces(seen, point[places.start], subject, bounds)
+    bounds = point.take(np.column_stack([begin, left, right]))
+    first, row, ends = _cut_pieces(seen, point, places.start, subject, bounds)
     n_exact, n_single, n_own = (int((kind < one).sum()) for one in (SURVIVED, BRACKET, NO_EVENT))
     return Spans(
         places.tick[at],
@@ -230,7 +238,7 @@ def _list_spans(
 
 
 def _cut_pieces(
-    seen: FollowUp, start: IntArray, subject: IntArray, bounds: IntArray
+    seen: FollowUp, point: IntArray, start: IntArray, subject: IntArray, bounds: IntArray
 ) -> tuple[IntArray, IntArray, IntArray]:
     """Cut spans where covariates change. The first and last rows reach as far as is needed."""
     if not seen.is_long:
@@ -240,7 +248,7 @@ def _cut_pieces(
     within = np.arange(len(span)) - (counts.cumsum() - counts)[span]
     row = seen.first_row[subject][span] + within
     begin, left, right = bounds[span].T
-    lo = np.where(within == 0, begin, start[row].clip(begin, right))
+    lo = np.where(within == 0, begin, point[start[row]].clip(begin, right))
     hi = np.where(within == counts[span] - 1, right, np.roll(lo, -1))
     kept = (hi > lo) | (within == 0)
     ends = np.column_stack([lo, left.clip(lo, hi), hi])[kept]

@@ -16,7 +16,7 @@ from statsurv.estimation.npmle.likelihood import Likelihood, Position
 from statsurv.estimation.npmle.start import first_position
 from statsurv.estimation.npmle.systems import NotConcaveError
 
-ACCURACY = 1e-8  # of the iterative solves behind standard errors
+ACCURACY = 1e-6  # of the iterative solves behind standard errors
 FLAT = 1e-4  # less information than this on a standardized coefficient is none
 FAR = 6.0  # SDs of a covariate times its coefficient, in a fit that found no maximum
 AT_ONCE = 32  # functionals, to bound the memory

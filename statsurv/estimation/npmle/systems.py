@@ -131,6 +131,9 @@ class SparseSystem(System):
     like_edge: FloatArray  # a tridiagonal matrix like `rows`
     like_node: FloatArray
 
+    def __post_init__(self) -> None:
+        self.border = np.asfortranarray(self.border)  # BLAS is slow on short rows
+
     def times(self, vector: FloatArray, damping: float) -> FloatArray:
         m = len(self.origin)
         jumps, params = vector[:m], vector[m:]
