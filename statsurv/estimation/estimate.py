@@ -30,6 +30,8 @@ class Estimate(ABC):
     params: FloatArray
     converged: bool
     iterations: int
+    # Free jumps in many small strata bias the coefficients, unless they cancel as in Cox's model.
+    needs_large_strata = False
     loglike: float | None = None  # None if the method has no likelihood
 
     @property

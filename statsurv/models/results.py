@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FEW_CLUSTERS = 10
+MANY_STRATA, FEW_EVENTS_EACH = 10, 30
 
 
 class Note(NamedTuple):
@@ -321,6 +322,17 @@ class SurvivalResults(Predicting, WaldTesting):
                 f"cov_type={self.cov_type!r} treats the sampling weights as counts. Prefer 'HC0'."
             )
             notes.append(Note(text, UserWarning))
+        sample = self.model._sample
+        strata = sample.follow_up.n_strata
+        if estimate.needs_large_strata and strata >= MANY_STRATA and len(self.params):
+            each = sample.count(~sample.follow_up.censored) / strata
+            if each < FEW_EVENTS_EACH:
+                text = (
+                    f"With {strata} strata of {each:.2g} events on average, the coefficients are "
+                    "biased away from 0: this likelihood fits a free baseline to each. Merge the "
+                    "strata, or pass them to fit() as groups= instead."
+                )
+                notes.append(Note(text, UserWarning))
         if self._n_clusters is not None and self._n_clusters < FEW_CLUSTERS:
             text = f"With only {self._n_clusters} clusters, the standard errors may be too small."
             notes.append(Note(text, UserWarning))

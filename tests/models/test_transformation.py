@@ -126,6 +126,13 @@ def test_a_covariate_that_no_event_sees_is_refused():
         fit(data.assign(early=1.0 * (data.index < 2)), f"{FORMULA} + early")
 
 
+def test_many_small_strata_warn_unless_the_baseline_cancels():
+    data = visited(400, exact=1.0).assign(pair=lambda d: d.index // 2)
+    assert "biased" not in str(fit(data, strata="pair").summary())
+    with pytest.warns(UserWarning, match="200 strata .* biased away from 0"):
+        fit(data, strata="pair", transformation="po")
+
+
 def test_too_few_iterations_warn():
     with pytest.warns(ConvergenceWarning, match="did not converge"):
         res = ss.TransformationModel.from_formula(FORMULA, visited()).fit(maxiter=1)

@@ -131,7 +131,7 @@ class Likelihood:
         if not self.is_stepwise:
             diagonal, beside = among.diagonal(), among.diagonal(1) * ~origin[1:]
             metric[:m] = np.abs(diagonal + np.append(diagonal[1:] - 2 * beside, 0.0))
-        elif m <= LARGEST_DENSE:
+        elif m <= LARGEST_DENSE * (1 if own.any() else 2):  # exact times help the preconditioner
             among, diagonal = stepwise.densify(origin, node, rows)
             metric[:m] = np.abs(diagonal) + np.abs(node)
         else:

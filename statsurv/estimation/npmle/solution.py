@@ -83,6 +83,7 @@ class _Curvature:
 class NpmleEstimate(HazardEstimate):
     """It keeps the jumps at every candidate point, from which all else can be found again."""
 
+    needs_large_strata = True
     _model: newton.Model | None = None
 
     def __init__(self, likelihood: Likelihood, summit: newton.Summit) -> None:
