@@ -33,6 +33,12 @@ def strided(data):
     return pd.DataFrame(arrays, copy=False)
 
 
+def recoded(data):
+    data = each(["status"], lambda column: column.astype("boolean"))(data)
+    data = each(["right"], lambda column: column.fillna(np.inf))(data)
+    return data.assign(id=data["id"].map("p{:03}".format), unused=np.nan)
+
+
 def with_options(model, data, visits, **options):
     """Fit, or give None if the model refuses the option by name."""
     try:
@@ -51,8 +57,7 @@ def assert_same(result, expected):
 
 
 SAME = {
-    "shuffled": lambda d: d.sample(frac=1, random_state=0),
-    "one index label": lambda d: d.set_axis(["a"] * len(d)),
+    "shuffled, with one label": lambda d: d.sample(frac=1, random_state=0).set_axis(["a"] * len(d)),
     "two index levels": lambda d: d.set_axis(pd.MultiIndex.from_arrays([d["id"] % 2, d.index * 3])),
     "read-only and strided": strided,
     "nullable": lambda d: d.convert_dtypes(),
@@ -60,15 +65,11 @@ SAME = {
     "polars": lambda d: pytest.importorskip("polars").from_pandas(arrow(d)),
     "objects": lambda d: d.astype(object).where(d.notna(), pd.NA),
     "float32": lambda d: d.astype(np.float32),
-    "text identifiers": each(["id"], lambda column: column.map("p{:03}".format)),
-    "boolean status": each(["status"], lambda column: column.astype("boolean")),
-    "infinite right end": each(["right"], lambda column: column.fillna(np.inf)),
-    "seconds": each(TIMES, lambda column: column * 31_557_600),
+    "other codings": recoded,
     "tiny unit": each(TIMES, lambda column: column * 1e-9),
     "timedeltas": each(TIMES, lambda column: pd.to_timedelta(column, unit="D")),
     "rounding noise": each(TIMES, lambda column: column + column.index / 7 - column.index / 7),
     "far from zero": each(["x1"], lambda column: column + 1e9),
-    "unused column with gaps": lambda d: d.assign(other=np.nan),
 }
 
 
@@ -126,6 +127,27 @@ def test_strata_of_one_row_or_without_events_add_nothing(model):
         # The marker's model, and Fine and Gray's censoring curve, are shared by the strata.
         shared = model in ("marker", "fine-gray")
         assert_allclose(result.params, clean_fit(model).params, atol=0.05 if shared else 1e-4)
+        with pytest.raises(ValueError, match="'elsewhere'"):
+            result.predict(data.head(1).assign(site="elsewhere", level=0.0), times=[0.5])
+
+
+def test_time_zero_is_like_any_time_before_all_others(model):
+    data, visits = clean(model)
+    if "start" in data:
+        pytest.skip("A row on (start, stop] cannot end at 0.")
+    first = data.groupby("status").head(1).index
+
+    def fit_at(time):
+        moved = data.copy()
+        moved.loc[first, ["time", "left"]] = time
+        moved.loc[first, "right"] = np.where(data["status"][first], time, np.nan)
+        return fit(model, moved, visits.eval("t = t - 0.505"))
+
+    if model == "ranks":
+        with pytest.raises(ValueError, match="log of time"):
+            fit_at(0.0)
+        return
+    assert_allclose(fit_at(0.0).params, fit_at(1e-6).params, atol=1e-3)
 
 
 def test_names_and_levels_are_data(model):

@@ -98,10 +98,27 @@ def _ticks(times: Times, others: list[FloatArray]) -> tuple[FloatArray, list[Int
     """Give the clock, and the ticks of left, right and the others."""
     exact = times.left == times.right  # sorted once, not twice
     inside = np.flatnonzero(np.isfinite(times.right) & ~exact)
-    clock, (left, ends, *rest) = to_ticks(times.left, times.right[inside], *others)
+    clock, (left, ends, *rest) = _number(times.left, times.right[inside], *others)
     right = np.where(exact, left, len(clock) - 1)
     right[inside] = ends
     return clock, [left, right, *rest]
+
+
+def _number(*parts: FloatArray) -> tuple[FloatArray, list[IntArray]]:
+    """Do as `to_ticks` does, but look whole numbers, such as days, up in a table without a sort."""
+    first = parts[0]
+    if (first[:16] == first[:16].round()).all():
+        places = [np.maximum(part, -1.0) + 1 for part in parts]  # -inf has the place 0
+        size = max(one.max(initial=0) for one in places) + 1
+        if size <= 4 * len(first) and all((part == part.round()).all() for part in parts):
+            places, used = [one.astype(np.intp) for one in places], np.zeros(int(size), dtype=bool)
+            for one in places:
+                used[one] = True
+            used[0] = False
+            tick = np.cumsum(used, dtype=np.intp)
+            clock = np.concatenate([[-np.inf], np.flatnonzero(used) - 1.0, [np.inf]])
+            return clock, [tick[one] for one in places]
+    return to_ticks(*parts)
 
 
 def _check_counting_rows(

@@ -78,6 +78,17 @@ def test_times_that_differ_by_rounding_are_tied():
     assert seen.stop.tolist() == [1, 1, 2]
 
 
+@pytest.mark.parametrize("formula", [INTERVAL, "Surv(time, status) ~ x"])
+def test_whole_numbers_get_the_same_ticks_as_other_times(formula):
+    names = ["time", "left", "right", "entry"]
+    days = DATA.assign(**np.ceil(DATA[names] * 20)).eval("entry = entry * (entry < left)")
+    whole = model(days, formula, entry="entry")._sample.follow_up
+    thirds = model(days.assign(**days[names] / 3), formula, entry="entry")._sample.follow_up
+    assert_allclose(whole.times, 3 * thirds.times)
+    for name in ("entry", "left", "right"):
+        assert getattr(whole, name).tolist() == getattr(thirds, name).tolist()
+
+
 def test_time_zero_and_the_moment_of_entry():
     # At 0 the first three rows are at risk, and at 1 the fourth is not yet. With r = exp(beta)
     # the partial likelihood is r / (2r + 1) × 1 / 1 × 1 / (r + 1), which peaks at r² = 1/2.
