@@ -14,7 +14,7 @@ import numpy as np
 
 from statsurv._typing import FloatArray, IntArray
 
-BLOCK_CELLS = 2**17  # rows × times in a block: small enough to stay in the cache
+BLOCK_CELLS = 2**16  # rows × times in a block: small enough to stay in the cache
 
 
 class Predictor(ABC):
