@@ -158,6 +158,15 @@ def test_copies_in_a_cluster_add_no_evidence():
     assert_allclose(tripled["pvalue"], fit(data).check_fit(200, seed=1).table["pvalue"], atol=0.006)
 
 
+def test_two_phase_checks_are_the_weighted_ones_with_the_designs_variance():
+    data = subjects().eval("chance = 0.5 + 0.5 * status").eval("w = 1 / chance")
+    data["chosen"] = data["status"] | (data["id"] % 2 == 0)
+    design = ss.TwoPhase(selected="chosen", probability="chance")
+    sampled, weighted = fit(data, sampling=design), fit(data.query("chosen"), weights="w")
+    assert_frame_equal(sampled.residuals("dfbeta"), weighted.residuals("dfbeta"))
+    assert_frame_equal(sampled.check_fit(99, seed=1).table, weighted.check_fit(99, seed=1).table)
+
+
 def test_a_wrong_form_and_a_wrong_transformation_are_found():
     data = ss.simulate.transformation(
         1500, effects={"x1": 1, "x2": 1.5}, transformation="po", visits=4, seed=1
