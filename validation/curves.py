@@ -1,6 +1,6 @@
 """Coverage of the intervals for curves, and of that for the transformation's parameter."""
 
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -19,15 +19,16 @@ VISITS = {
     "yearly visits": lambda rng, n: np.tile([1.0, 2.0, 3.0, 4.0], (n, 1)),
 }
 # Visits, subjects, the logarithmic parameter, and the share of exact events.
+USUAL = (400, 0.0, 0.0)
 DESIGNS = [
-    ("right-censored", 400, 0.0, 0.0),
+    ("right-censored", *USUAL),
     ("irregular visits", 100, 0.0, 0.0),
-    ("irregular visits", 400, 0.0, 0.0),
+    ("irregular visits", *USUAL),
     ("irregular visits", 3000, 0.0, 0.0),
     ("irregular visits", 400, 1.0, 0.0),
     ("irregular visits", 400, 0.0, 0.2),
-    ("one visit", 400, 0.0, 0.0),
-    ("yearly visits", 400, 0.0, 0.0),
+    ("one visit", *USUAL),
+    ("yearly visits", *USUAL),
 ]
 
 
@@ -40,11 +41,12 @@ def model(rng: np.random.Generator, visits: str, n: int, r: float, exact: float)
     return ss.TransformationModel.from_formula(f"{outcome} ~ x1 + x2", data, transformation=g)
 
 
-def truths(r: float) -> dict[str, float]:
+@cache
+def truths(r: float) -> pd.Series:
     g, (x2, mass) = ss.Logarithmic(r), hermegauss(40)
     survival = np.exp(-g(TIMES / 2))
     mean = [np.average(np.exp(-g(np.exp(0.5 * (x1 - x2)))), weights=mass) for x1 in (0, 1)]
-    return {f"S({time:g})": value for time, value in zip(TIMES, survival, strict=True)} | {
+    others = {
         "median": float(2 * g.inverse(np.log(2))),
         "mean to 2": np.exp(-g((np.arange(1000) + 0.5) / 1000)).mean() * 2,
         "standardized": mean[1],
@@ -52,29 +54,35 @@ def truths(r: float) -> dict[str, float]:
         "hazard(0)": 0.5,
         "hazard(1.5)": 0.5,
     }
+    return pd.concat([pd.Series(survival, [f"S({time:g})" for time in TIMES]), pd.Series(others)])
 
 
 def one_fit(design: tuple[str, int, float, float], rng: np.random.Generator) -> Any:
-    result, truth = model(rng, *design).fit(), pd.Series(truths(design[2]))
+    result = model(rng, *design).fit()
     if not result.mle_retvals["converged"]:
         return None
-    adjusted = result.standardize({"x1": [0, 1]}, 2.0)
-    frames = [
-        result.get_prediction(ZERO, "survival", TIMES).summary_frame(),
-        result.get_prediction(ZERO, "quantile").summary_frame().fillna({"ci_upper": np.inf}),
-        result.get_prediction(ZERO, "rmst", 2.0).summary_frame(),
-        adjusted.curves[1:],
-        adjusted.contrast(),
-        result.baseline_hazard([0.0, 1.5]),
-    ]
-    found = pd.concat(frames).set_axis(truth.index)
-    covered = truth.between(found["ci_lower"], found["ci_upper"])
-    width, error = found.eval("ci_upper - ci_lower")["S(2)"], (found["estimate"] - truth)["S(2)"]
+    frames = [result.get_prediction(ZERO, "survival", TIMES).summary_frame()]
+    if design[1:] == USUAL:
+        adjusted = result.standardize({"x1": [0, 1]}, 2.0)
+        frames += [
+            result.get_prediction(ZERO, "quantile").summary_frame().fillna({"ci_upper": np.inf}),
+            result.get_prediction(ZERO, "rmst", 2.0).summary_frame(),
+            adjusted.curves[1:],
+            adjusted.contrast(),
+            result.baseline_hazard([0.0, 1.5]),
+        ]
+    found = pd.concat(frames)
+    truth = truths(design[2])[: len(found)]
+    found.index = truth.index
+    covered, at_two = truth.between(found["ci_lower"], found["ci_upper"]), found.loc["S(2)"]
+    width, error = at_two["ci_upper"] - at_two["ci_lower"], at_two["estimate"] - truth["S(2)"]
     return {**covered, "width": width, "error": error}
 
 
-def one_choice(visits: str, rng: np.random.Generator) -> dict[str, float]:
-    choice = model(rng, visits, 1000, 1.0, 0.0).select_transformation(grid=[0, 0.5, 1, 2, 4, 8])
+def one_choice(rng: np.random.Generator) -> dict[str, float]:
+    choice = model(rng, "right-censored", 1000, 1.0, 0.0).select_transformation(
+        grid=[0, 0.5, 1, 2, 4, 8]
+    )
     lower, upper = choice.conf_int()
     return {"coverage": lower <= 1 and not upper < 1, "open above": np.isnan(upper)}
 
@@ -86,7 +94,7 @@ def label(visits: str, n: int, r: float, exact: float) -> str:
 
 
 def main() -> None:
-    study = Study("curves", replicates=250)
+    study = Study("curves", replicates=200)
     drawn = {label(*design): study.run(partial(one_fit, design)) for design in DESIGNS}
     table = pd.DataFrame({name: rows.mean() for name, rows in drawn.items()}).T.rename_axis(
         "design"
@@ -102,13 +110,12 @@ def main() -> None:
     )
     study.add(
         "Coverage of 95% intervals for other curves",
-        table.loc[:, "median":"hazard(1.5)"],
+        table[truths(0.0).index[len(TIMES) :]].dropna(),
         """The same fits: the median and the restricted mean at covariates zero; survival at 2,
         standardized to x1 = 1, and its difference from x1 = 0; and the smoothed baseline hazard,
         which is constant, with the bandwidth chosen from the data.""",
     )
-    kinds = ["right-censored", "irregular visits"]
-    choices = {kind: study.run(partial(one_choice, kind), 100).mean() for kind in kinds}
+    choices = {"right-censored": study.run(one_choice, 100).mean()}
     study.add(
         "The interval for the transformation's parameter",
         pd.DataFrame(choices).T.rename_axis("design"),

@@ -33,7 +33,8 @@ def plot_forest(table: pd.DataFrame, xlabel: str, ratios: bool, ax: "Axes | None
     ax.set_yticks(height, [text(name) for name in table.index])
     ax.set_ylim(-len(table) + 0.4, 0.6)
     numbers = ax.secondary_yaxis("right")
-    numbers.set_ticks(height, ["{:#.3g} ({:#.3g}, {:#.3g})".format(*row) for row in values])
+    shown = [[f"{value:#.3g}".removesuffix(".") for value in row] for row in values]
+    numbers.set_ticks(height, ["{} ({}, {})".format(*row) for row in shown])
     for side in (ax, numbers):
         side.tick_params(axis="y", length=0)
         side.spines[["left", "right"]].set_visible(False)

@@ -143,7 +143,7 @@ class _ByRow(Accumulation):
         return self._by_curve(totals), self._by_curve(np.einsum("rp,rk->prk", x, totals, order="C"))
 
     @cached_property
-    def bends(self) -> IntArray:  # type: ignore[override]
+    def bends(self) -> IntArray:
         changes = self._span[0] if self._is_path else np.empty(0, dtype=np.intp)
         return np.unique(changes[changes > 0])
 

@@ -133,13 +133,15 @@ class HazardPredictions(SurvivalResults):
 
     def _plotted_times(self) -> FloatArray:
         times = self._default_times()
-        if not self._is_bracketed:
+        if not self._is_bracketed or self._covariance.units is None:
             return times
         # A band widens as soon as the gap before a jump begins.
         gaps = [(0.0, times[min(1, len(times) - 1)])]
         for one in self._estimate.baselines:
             gaps += zip(one.times if one.earliest is None else one.earliest, one.times, strict=True)
-        inside = [start + (end - start) / 100 for start, end in gaps if start < end]
+            if one.falls is not None:
+                gaps += zip(self._last_seen(), one.falls, strict=True)
+        inside = [start + (end - start) / 100 for start, end in gaps if start < end < np.inf]
         return np.union1d(times, trace(np.unique(inside), 0.0))
 
     def _linear_design(self, request: Request) -> FloatArray:

@@ -96,10 +96,11 @@ class _Pickler(pickle.Pickler):
             return _index, ([_plain(value)], [value.name])
         if isinstance(value, pd.Categorical):
             return _categorical, (value.codes, value.categories, value.ordered)
-        recomputed = _cached_names(type(value))
+        kind: type = type(value)
+        recomputed = _cached_names(kind)
         if recomputed:
             state = {k: v for k, v in value.__getstate__().items() if k not in recomputed}
-            return copyreg.__newobj__, (type(value),), state  # type: ignore[attr-defined]
+            return copyreg.__newobj__, (kind,), state  # type: ignore[attr-defined]
         return NotImplemented
 
 

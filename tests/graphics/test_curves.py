@@ -46,6 +46,11 @@ def test_a_band_without_an_upper_limit_reaches_the_top(result, ax):
     assert ax.collections[0].get_paths()[0].contains_point((55, 0.999 * ax.get_ylim()[1]))
 
 
+def test_a_band_reaches_zero_wherever_the_curve_may_have(result, ax):
+    result.plot(NEW[:1], ax=ax)
+    assert ax.collections[0].get_paths()[0].contains_point((50, 0.001))
+
+
 def test_names_are_never_read_as_mathematics(result, ax):
     result.plot(NEW.set_axis(["$5 or $^", "_b"]), alpha=None, ax=ax).savefig(io.BytesIO())
     assert len(labels(ax)) == 2

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import statsurv as ss
-from statsurv.estimation.partial import PartialEstimate
+from statsurv.estimation.cox.solution import PartialEstimate
 from statsurv.inference.resampling import Resampling, run_replicates
 
 FORMULA = "Surv(time, status) ~ x1 + x2"

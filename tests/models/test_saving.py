@@ -59,7 +59,7 @@ def test_formulas_predict_in_a_new_process(data, tmp_path):
 )
 def test_a_copy_does_everything_and_ignores_later_edits(data, again):
     data.index = pd.MultiIndex.from_arrays(
-        [data["celltype"], pd.date_range("2020", periods=len(data), tz="UTC")], names=["a", "b"]
+        [data["celltype"], pd.to_datetime(data["time"], unit="D", utc=True)], names=["a", "b"]
     )
     result, new = fit(data), data.head(2).copy()
     copied = again(result)

@@ -27,7 +27,7 @@ def test_every_format_and_model_has_files():
 def test_a_saved_file_gives_the_same_answers(file):
     model = file.stem.removesuffix("-without-data")
     expected, result = json.loads((file.parent / "expected.json").read_text())[model], ss.load(file)
-    assert result.params.index[0] in str(result.summary())
+    assert "Converged" in str(result.summary())
     for name, values in answers(result, has_data=model == file.stem).items():
         assert_allclose(values, expected[name], rtol=1e-6, err_msg=name)
 
