@@ -14,8 +14,8 @@ from statsurv.data.design import Design
 from statsurv.data.expressions import find_uses
 from statsurv.data.levels import Levels, factorize
 from statsurv.data.source import Equation, Source, parse
-from statsurv.estimation.calibration import Measurements
 from statsurv.estimation.linalg import first_dependence, standardize
+from statsurv.estimation.marker.calibration import Measurements
 
 EXACT = 1e-12  # error variance, as a share of the marker's, below which there is no error
 

@@ -1,9 +1,9 @@
 """Choose the solver for a problem."""
 
+from statsurv.estimation.cox.solution import solve_partial
 from statsurv.estimation.estimate import Settings
 from statsurv.estimation.hazard import HazardEstimate, Problem
 from statsurv.estimation.npmle.solution import solve_npmle
-from statsurv.estimation.partial import solve_partial
 
 
 def solve(problem: Problem, settings: Settings) -> HazardEstimate:

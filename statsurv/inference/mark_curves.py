@@ -6,9 +6,9 @@ import numpy as np
 
 from statsurv._typing import FloatArray
 from statsurv.data.schema import NewRows
-from statsurv.estimation.mark_sieve import Nodes
-from statsurv.estimation.mark_solver import MarkEstimate
-from statsurv.estimation.mark_surface import Periods, Surface
+from statsurv.estimation.marks.sieve import Nodes
+from statsurv.estimation.marks.solver import MarkEstimate
+from statsurv.estimation.marks.surface import Periods, Surface
 
 BLOCK = 2048  # curves
 BISECTIONS = 50

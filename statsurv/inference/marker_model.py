@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 
 from statsurv.data.levels import Levels
 from statsurv.data.measurements import TimeBasis
-from statsurv.estimation.induced import InducedEstimate
+from statsurv.estimation.marker.induced import InducedEstimate
 from statsurv.inference.units import Units
 
 

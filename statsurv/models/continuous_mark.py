@@ -11,8 +11,8 @@ from statsurv.data import columns
 from statsurv.data.reading import Needs
 from statsurv.data.sample import Sample
 from statsurv.estimation.estimate import Settings
-from statsurv.estimation.mark_sieve import CUBIC, Sieve, Spline, weighted_quantiles
-from statsurv.estimation.mark_solver import MarkEstimate, MarkProblem, solve_marks
+from statsurv.estimation.marks.sieve import CUBIC, Sieve, Spline, weighted_quantiles
+from statsurv.estimation.marks.solver import MarkEstimate, MarkProblem, solve_marks
 from statsurv.models.mark_results import ContinuousMarkResults
 from statsurv.models.model import SurvivalModel
 from statsurv.models.results import Note

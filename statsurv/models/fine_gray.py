@@ -10,8 +10,8 @@ from statsurv._typing import IntArray
 from statsurv.data.causes import read_causes
 from statsurv.data.levels import encode
 from statsurv.data.reading import Needs
+from statsurv.estimation.cox.fine_gray import solve_fine_gray
 from statsurv.estimation.estimate import Settings
-from statsurv.estimation.fine_gray import solve_fine_gray
 from statsurv.estimation.follow_up import ORIGIN
 from statsurv.estimation.hazard import HazardEstimate, Problem
 from statsurv.models.diagnostics import Diagnostics

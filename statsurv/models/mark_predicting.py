@@ -9,7 +9,7 @@ import pandas as pd
 from statsurv._checks import fits_in_memory, warn
 from statsurv._typing import FloatArray
 from statsurv.data.schema import NewRows
-from statsurv.estimation.mark_sieve import Nodes
+from statsurv.estimation.marks.sieve import Nodes
 from statsurv.graphics.curves import plot_curves
 from statsurv.inference.bands import Band, WaldBand, tidy
 from statsurv.inference.covariance import MODEL_BASED

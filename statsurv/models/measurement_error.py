@@ -12,11 +12,11 @@ from statsurv.data.levels import encode
 from statsurv.data.measurements import MarkedDesign, MarkerTable, check_estimable
 from statsurv.data.reading import Needs
 from statsurv.data.sample import Sample
-from statsurv.estimation.calibration import Calibration, Induced, Measurements, Populations
 from statsurv.estimation.estimate import Settings
 from statsurv.estimation.follow_up import FollowUp
 from statsurv.estimation.hazard import HazardEstimate, Problem
-from statsurv.estimation.induced import InducedEstimate, coarsen, delay, last_tick
+from statsurv.estimation.marker.calibration import Calibration, Induced, Measurements, Populations
+from statsurv.estimation.marker.induced import InducedEstimate, coarsen, delay, last_tick
 from statsurv.estimation.solve import solve
 from statsurv.inference.covariance import MODEL_BASED
 from statsurv.models.measurement_error_results import HISTORIES, MeasurementErrorResults

@@ -10,7 +10,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from statsurv._checks import choice, fits_in_memory, listing
 from statsurv._typing import IntArray
 from statsurv.data.schema import NewRows
-from statsurv.estimation.induced import InducedEstimate
+from statsurv.estimation.marker.induced import InducedEstimate
 from statsurv.graphics.trajectories import plot_trajectories
 from statsurv.inference.bands import WaldBand, tidy
 from statsurv.inference.covariance import Covariance

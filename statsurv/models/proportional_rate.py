@@ -4,9 +4,9 @@ from typing import Any, ClassVar
 
 from statsurv._checks import choice
 from statsurv.data.reading import Needs
+from statsurv.estimation.cox.solution import solve_partial
 from statsurv.estimation.estimate import Settings
 from statsurv.estimation.hazard import HazardEstimate, Problem
-from statsurv.estimation.partial import solve_partial
 from statsurv.inference.covariance import MODEL_BASED
 from statsurv.models.diagnostics import Diagnostics
 from statsurv.models.hazard_results import HazardResults

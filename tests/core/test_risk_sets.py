@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from statsurv._core import risk_sets as kernels
-from statsurv.estimation.risk_sets import RiskSets
+from statsurv.estimation.cox.risk_sets import RiskSets
 
 
 def spans(m, n=60):

@@ -6,8 +6,9 @@ from numpy.testing import assert_allclose
 from scipy.integrate import simpson
 from scipy.special import ndtri
 
-from statsurv.estimation import mark_likelihood, mark_solver
-from statsurv.estimation.mark_sieve import Sieve, Spline, weighted_quantiles
+from statsurv.estimation.marks import likelihood as mark_likelihood
+from statsurv.estimation.marks import solver as mark_solver
+from statsurv.estimation.marks.sieve import Sieve, Spline, weighted_quantiles
 from tests.marked import LONG, fit, split, trial
 
 

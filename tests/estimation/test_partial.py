@@ -13,10 +13,10 @@ from scipy.special import logsumexp
 from statsmodels.duration.hazard_regression import PHReg
 from statsmodels.tools.numdiff import approx_fprime
 
+from statsurv.estimation.cox.solution import solve_partial
 from statsurv.estimation.estimate import Settings, UnidentifiedError
 from statsurv.estimation.follow_up import FollowUp, to_ticks
 from statsurv.estimation.hazard import Problem
-from statsurv.estimation.partial import solve_partial
 from statsurv.estimation.predictor import Block, Product, Stepwise, Varying
 from statsurv.transformations import Logarithmic
 

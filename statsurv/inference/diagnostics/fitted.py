@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from statsurv._typing import BoolArray, FloatArray
-from statsurv.estimation.fine_gray import CensoringWeights, FineGrayEstimate
+from statsurv.estimation.cox.fine_gray import CensoringWeights, FineGrayEstimate
 from statsurv.estimation.hazard import UNKNOWN, HazardEstimate
 from statsurv.estimation.predictor import Stepwise
 from statsurv.inference.diagnostics.pieces import N_STAGES, Ladder, Pieces, cut

@@ -4,9 +4,9 @@ import numpy as np
 from scipy.special import xlogy
 
 from statsurv._typing import BoolArray, FloatArray
+from statsurv.estimation.cox.solution import PartialEstimate
 from statsurv.estimation.follow_up import FollowUp
 from statsurv.estimation.hazard import UNKNOWN, HazardEstimate
-from statsurv.estimation.partial import PartialEstimate
 from statsurv.estimation.predictor import Varying, blocks
 from statsurv.inference.diagnostics.fitted import LEFT, RIGHT, Fitted
 

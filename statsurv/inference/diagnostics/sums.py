@@ -7,8 +7,8 @@ from scipy import sparse
 
 from statsurv._core.multipliers import sweep
 from statsurv._typing import FloatArray, IntArray
+from statsurv.estimation.cox.solution import PartialEstimate
 from statsurv.estimation.linalg import invert
-from statsurv.estimation.partial import PartialEstimate
 from statsurv.inference.diagnostics.fitted import RIGHT, Fitted
 from statsurv.inference.diagnostics.pieces import N_STAGES, Pieces
 

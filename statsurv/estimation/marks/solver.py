@@ -11,8 +11,8 @@ from statsurv._typing import BoolArray, FloatArray
 from statsurv.estimation.estimate import Estimate, Settings
 from statsurv.estimation.follow_up import FollowUp
 from statsurv.estimation.linalg import invert
-from statsurv.estimation.mark_likelihood import Evaluation, MarkLikelihood
-from statsurv.estimation.mark_sieve import Sieve
+from statsurv.estimation.marks.likelihood import Evaluation, MarkLikelihood
+from statsurv.estimation.marks.sieve import Sieve
 
 MAXITER = 300
 TOLERANCE = 1e-9

@@ -12,13 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from statsurv._typing import BoolArray, FloatArray, IntArray
+from statsurv.estimation.cox.exposure import Derivatives, Exposure, exposures
+from statsurv.estimation.cox.likelihood import PartialLikelihood
+from statsurv.estimation.cox.risk_sets import RiskSets
+from statsurv.estimation.cox.solution import PartialEstimate
 from statsurv.estimation.estimate import Settings
-from statsurv.estimation.exposure import Derivatives, Exposure, exposures
 from statsurv.estimation.follow_up import FollowUp
 from statsurv.estimation.hazard import Problem
-from statsurv.estimation.partial import PartialEstimate
-from statsurv.estimation.partial_likelihood import PartialLikelihood
-from statsurv.estimation.risk_sets import RiskSets
 
 
 def solve_fine_gray(

@@ -12,8 +12,8 @@ import numpy as np
 
 from statsurv._typing import BoolArray, FloatArray, IntArray
 from statsurv.estimation.follow_up import FollowUp
-from statsurv.estimation.mark_sieve import Nodes, Sieve
-from statsurv.estimation.mark_surface import (
+from statsurv.estimation.marks.sieve import Nodes, Sieve
+from statsurv.estimation.marks.surface import (
     Curvature,
     Incidence,
     Periods,

@@ -11,7 +11,7 @@ import numpy as np
 
 from statsurv._core import mark_sums
 from statsurv._typing import FloatArray, IntArray
-from statsurv.estimation.mark_sieve import Exposure, Nodes, Sieve
+from statsurv.estimation.marks.sieve import Exposure, Nodes, Sieve
 
 
 class Periods:

@@ -13,7 +13,7 @@ import numpy as np
 
 from statsurv._core import marker as kernels
 from statsurv._typing import FloatArray, IntArray
-from statsurv.estimation.mixed import MixedFit, MixedModel, Population
+from statsurv.estimation.marker.mixed import MixedFit, MixedModel, Population
 from statsurv.estimation.predictor import Block, Stepwise, Varying
 
 # Where a subject's visits say nothing of a spline's term, this makes d huge, and so ζ = 0.

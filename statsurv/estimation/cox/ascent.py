@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from statsurv._typing import BoolArray, FloatArray
+from statsurv.estimation.cox.likelihood import Evaluation
 from statsurv.estimation.estimate import Settings, UnidentifiedError
 from statsurv.estimation.linalg import first_dependence
-from statsurv.estimation.partial_likelihood import Evaluation
 
 MAXITER = 100
 TOL = 1e-16  # of log-likelihood left for each 100 events: about nine digits of a coefficient

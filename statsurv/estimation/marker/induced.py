@@ -8,10 +8,10 @@ from typing import Self
 import numpy as np
 
 from statsurv._typing import BoolArray, FloatArray, IntArray
-from statsurv.estimation.calibration import Induced, Populations
 from statsurv.estimation.follow_up import ORIGIN, FollowUp, count_up_to
 from statsurv.estimation.hazard import HazardEstimate, Loadings, Problem
-from statsurv.estimation.mixed import MixedFit
+from statsurv.estimation.marker.calibration import Induced, Populations
+from statsurv.estimation.marker.mixed import MixedFit
 
 STEP = 1e-6  # relative change in the mixed model, by which the hazard fit is differenced
 

@@ -7,12 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from statsurv._typing import BoolArray, FloatArray
-from statsurv.estimation.ascent import ascend
+from statsurv.estimation.cox.ascent import ascend
+from statsurv.estimation.cox.likelihood import Evaluation, PartialLikelihood
+from statsurv.estimation.cox.risk_sets import RiskSets
 from statsurv.estimation.estimate import Settings
 from statsurv.estimation.hazard import Baseline, HazardEstimate, Loadings, Problem
 from statsurv.estimation.linalg import invert
-from statsurv.estimation.partial_likelihood import Evaluation, PartialLikelihood
-from statsurv.estimation.risk_sets import RiskSets
 
 LOWEST_LEVEL = -300.0  # a risk set below this, as under separation, would have an infinite jump
 FAR_LEVEL = 200.0  # a stratum this far from the others gets a centre of its own

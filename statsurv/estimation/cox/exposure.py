@@ -14,8 +14,8 @@ from scipy import sparse
 
 from statsurv._core import risk_sets as kernels
 from statsurv._typing import BoolArray, FloatArray, IntArray
+from statsurv.estimation.cox.risk_sets import RiskSets
 from statsurv.estimation.predictor import Block, Predictor, Stepwise, Varying
-from statsurv.estimation.risk_sets import RiskSets
 
 LARGEST_ETA = 100.0  # so that the square of a total is in range too
 MOST_CANCELLED = 1e6  # times what is left of a sum, which then keeps ten digits

@@ -1,0 +1,1 @@
+"""The partial likelihood, for Cox's model, proportional rates and Fine-Gray."""

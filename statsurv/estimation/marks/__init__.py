@@ -1,0 +1,1 @@
+"""The spline likelihood of events with a continuous mark."""
