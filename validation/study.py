@@ -10,7 +10,7 @@ A study is a script here, run as ``python -m validation.NAME [--replicates N] [-
     drawn = study.run(one)              # a DataFrame, one row for each replicate
     table = accuracy(drawn, truth={"x1": 0.5})
     study.add("Table 1, n = 200", table.join(paper), "One or two lines on the design.")
-    study.save()                        # writes results/NAME.md, which the manual includes
+    study.save()                        # rewrites its part of docs/validation.md
 
 Seeds depend only on the study's name and the order of its runs.
 """
@@ -27,7 +27,7 @@ import pandas as pd
 from joblib import Parallel, delayed
 from scipy.special import ndtri
 
-RESULTS = Path(__file__).parent / "results"
+PAGE = Path(__file__).parents[1] / "docs" / "validation.md"
 Replicate = Callable[[np.random.Generator], Mapping[str, float] | None]
 
 
@@ -61,9 +61,12 @@ class Study:
         print(self._sections[-1], flush=True)
 
     def save(self) -> None:
-        """Write the tables of a full run."""
+        """Write the tables of a full run between the page's two marks with the study's name."""
         if self.options.replicates is None:
-            (RESULTS / f"{self.name}.md").write_text("\n".join(self._sections), encoding="utf-8")
+            begin, end = f"<!-- {self.name} -->", f"<!-- /{self.name} -->"
+            page, tables = PAGE.read_text(encoding="utf-8"), "\n".join(self._sections)
+            before, after = page[: page.index(begin)], page[page.index(end) :]
+            PAGE.write_text(f"{before}{begin}\n\n{tables}\n{after}", encoding="utf-8")
 
 
 def _quietly(one: Replicate, seed: np.random.SeedSequence) -> Mapping[str, float] | None:

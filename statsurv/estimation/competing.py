@@ -78,15 +78,15 @@ def share_overfull(estimate: HazardEstimate) -> float:
 
     It is judged at their first covariates, and not for terms in time.
     """
-    problem, total = estimate.problem, 0.0
-    seen = problem.follow_up
+    problem, seen = estimate.problem, estimate.problem.follow_up
+    total = np.zeros(seen.n_subjects)
     for predictor, baseline in zip(problem.predictors, estimate.baselines, strict=True):
         if not isinstance(predictor, Stepwise):
             return 0.0
         reached = np.bincount(baseline.stratum, baseline.jumps, seen.n_strata)[seen.stratum]
         eta = predictor.eta(estimate.params[baseline.columns])[seen.first_row[:-1]]
         total -= np.expm1(-baseline.transformation(reached * np.exp(eta.clip(max=300))))
-    return float(np.average(np.greater(total, 1), weights=problem.counts))
+    return float(np.average(total > 1, weights=problem.counts))
 
 
 def needs_barrier(seen: FollowUp, counts: FloatArray) -> bool:

@@ -65,6 +65,8 @@ def _bounded_step(
 class BinnedEstimate(AdditiveEstimate):
     """The maximum. `point` holds the flattened b, then standardized β."""
 
+    point: FloatArray
+
     def __init__(
         self,
         problem: AdditiveProblem,
@@ -97,7 +99,8 @@ class BinnedEstimate(AdditiveEstimate):
     @property
     def unbounded(self) -> BoolArray:
         """The bins in which some subjects' rate runs to infinity."""
-        return (self.point[: self.size] >= INFINITE).reshape(-1, len(self.functions)).any(axis=1)
+        endless = (self.point[: self.size] >= INFINITE).reshape(-1, len(self.functions))
+        return np.asarray(endless.any(axis=1))
 
     @cached_property
     def likelihood(self) -> BinnedLikelihood:

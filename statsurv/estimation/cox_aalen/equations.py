@@ -156,6 +156,8 @@ def _iterate(
 class EquationEstimate(AdditiveEstimate):
     """The solution of the estimating equations."""
 
+    totals: FloatArray
+
     def __init__(
         self, problem: AdditiveProblem, settings: Settings, near: "EquationEstimate | None" = None
     ) -> None:

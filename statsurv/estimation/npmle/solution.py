@@ -178,13 +178,12 @@ class NpmleEstimate(HazardEstimate):
         return [slice(at, at + AT_ONCE) for at in range(0, loadings.shape[1], AT_ONCE)]
 
     def _on_support(self, loadings: Loadings, batch: slice) -> FloatArray:
-        some = (
-            sparse.csc_array(loadings)[:, batch]
-            if sparse.issparse(loadings)
-            else loadings[:, batch]
+        spread = np.zeros((len(self._curvature.at), len(range(loadings.shape[1])[batch])))
+        spread[self._curvature.is_jump] = (
+            loadings[:, batch]
+            if isinstance(loadings, np.ndarray)
+            else sparse.csc_array(loadings)[:, batch].toarray()
         )
-        spread = np.zeros((len(self._curvature.at), some.shape[1]))
-        spread[self._curvature.is_jump] = some.toarray() if sparse.issparse(some) else some
         return spread
 
     def baseline_influence(self, loadings: Loadings) -> FloatArray:
