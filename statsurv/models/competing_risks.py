@@ -73,7 +73,7 @@ class CompetingRisksModel(ChoosingTransformation, SurvivalModel):
     >>> data = ss.datasets.load("mgus2")
     >>> res = ss.CompetingRisksModel.from_formula("Surv(etime, cause) ~ mspike", data).fit()
     >>> res.params.round(2).to_dict()
-    {'cause1.mspike': 0.89, 'cause2.mspike': -0.15}
+    {'cause1.mspike': 0.83, 'cause2.mspike': -0.21}
     """
 
     _results_class = CompetingRisksResults

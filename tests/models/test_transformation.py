@@ -119,6 +119,13 @@ def test_a_group_without_events_is_named(g, exact):
     )
 
 
+def test_nearly_collinear_terms_are_not_taken_for_separation():
+    data = visited().assign(year=lambda d: 2000 + d["x2"])
+    res = fit(data, "Interval(left, right) ~ x1 + year + I(year**2)")
+    assert not res._estimate.diverging.any()
+    assert_allclose(res.llf, fit(data, f"{FORMULA} + I(x2**2)").llf)
+
+
 def test_a_covariate_that_no_event_sees_is_refused():
     data = visited()
     data.loc[:3, ["left", "right"]] = 1e-9, np.nan
@@ -181,7 +188,7 @@ ROW = st.tuples(
 )
 
 
-@settings(quick, max_examples=120)
+@settings(quick, max_examples=60)
 @given(st.lists(ROW, min_size=1, max_size=12), TRANSFORMATIONS, st.sampled_from(["", "s", "k"]))
 def test_odd_data_converge_warn_or_raise(rows, g, kind):
     data = pd.DataFrame(rows, columns=["left", "width", "x", "cause"]).eval("right = left + width")

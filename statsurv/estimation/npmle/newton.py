@@ -19,7 +19,7 @@ READMISSIONS = 3
 PATIENCE = 15  # iterations, within which most fits end
 FIRST_EASE = 0.03  # see `Position`
 NEARLY = 2e-3  # the gain in a step, for each subject, below which the ease is lowered
-NEGLIGIBLE = 1e-7  # a change in a standardized coefficient; the jumps may move ten times as much
+NEGLIGIBLE = 1e-7  # a change in a standardized coefficient
 
 
 class Model(NamedTuple):
@@ -89,9 +89,10 @@ class Climb:
         """Tell whether a step would change no digit that matters, and drop no jump."""
         jumps = position.jumps[step.at]
         moved = np.abs(step.params * self.likelihood.scale).max(initial=0.0)
-        per_subject = step.left / self.likelihood.problem.counts.sum()
+        # The pass that this saves matters in large samples only, so small ones get more digits.
+        is_small = step.left < 1e-17 * self.likelihood.problem.counts.sum() ** 2
         drops = ((jumps > 0) & (jumps + step.jumps <= 0)).any()
-        return bool(moved < NEGLIGIBLE and per_subject < 100 * NEGLIGIBLE**2 and not drops)
+        return bool(moved < NEGLIGIBLE and is_small and not drops)
 
     def follow_valley(self, position: Position, step: Step) -> Position:
         """Go along a step with the baselines growing geometrically, and on while that pays.

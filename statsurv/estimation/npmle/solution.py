@@ -18,7 +18,7 @@ from statsurv.estimation.npmle.systems import NotConcaveError
 
 ACCURACY = 1e-6  # of the iterative solves behind standard errors
 FLAT = 1e-4  # less information than this on a standardized coefficient is none
-FAR = 6.0  # SDs of a covariate times its coefficient, in a fit that found no maximum
+FAR = 6.0  # a coefficient times its covariate's SD, beyond which it may be running off
 AT_ONCE = 32  # functionals, to bound the memory
 
 
@@ -142,15 +142,21 @@ class NpmleEstimate(HazardEstimate):
         values, vectors = np.linalg.eigh(np.nan_to_num(information, posinf=0, neginf=0))
         if not (self.converged and (values > 0).all()):
             self._diverging = np.abs(travelled) > FAR
-        flat = vectors[:, np.abs(values) < (FLAT if self.converged else 100 * FLAT)]
-        if flat.size and np.isfinite(information).all():
-            # Coming back from an escape costs likelihood. Along an idle direction it costs none.
-            back = self.params - flat @ (travelled @ flat) / scale
-            other = solve_npmle(self.problem, Settings(start=back, hold=True))
-            involved = np.abs(flat) > 0.1 * np.abs(flat).max(axis=0)
-            if self.converged and abs(other._position.value - self._position.value) < 1e-5:
-                raise UnidentifiedError(np.flatnonzero(involved[:, 0]).tolist())
-            self._diverging |= involved.any(axis=1)
+        along = travelled @ vectors
+        is_flat = np.abs(values) < (FLAT if self.converged else 100 * FLAT)
+        suspect = is_flat | ((values < 1) & (np.abs(along) > FAR))
+        if not (suspect.any() and np.isfinite(information).all()):
+            return
+        # Coming back from an escape costs far more than the curvature says. Along an idle
+        # direction it costs nothing.
+        back = self.params - vectors[:, suspect] @ along[suspect] / scale
+        other = solve_npmle(self.problem, Settings(start=back, hold=True))
+        cost = self._position.value - other._position.value
+        involved = np.abs(vectors) > 0.1 * np.abs(vectors).max(axis=0)
+        if self.converged and is_flat.any() and abs(cost) < 1e-5:
+            raise UnidentifiedError(np.flatnonzero(involved[:, is_flat.argmax()]).tolist())
+        if cost > 5 * values[suspect] @ along[suspect] ** 2:
+            self._diverging |= involved[:, suspect].any(axis=1)
 
     @property
     def diverging(self) -> BoolArray:
