@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from math import isnan
 
 import numpy as np
 from scipy.optimize import brentq, minimize_scalar
@@ -25,11 +26,11 @@ class Profile:
         """Give the log-likelihood, or -inf. No point is fitted twice."""
         if point not in self.seen:
             self.seen[point] = self.loglike(point)
-        return -np.inf if np.isnan(self.seen[point]) else self.seen[point]
+        return -np.inf if isnan(self.seen[point]) else self.seen[point]
 
     def best(self) -> Point:
         """Give the highest point on the grid that has been seen."""
-        on_grid = [point for point in self.seen if np.isin(point, self.grid).all()]
+        on_grid = list(filter(set(self.grid.tolist()).issuperset, self.seen))
         return max(on_grid, key=self.at) if on_grid else (float(self.grid[0]),) * self.n_causes
 
     def of(self, cause: int, value: float) -> float:
