@@ -130,7 +130,7 @@ def test_influence_is_the_derivative_in_the_weights(case):
 def test_conjugate_gradients_agree_with_cholesky(case, monkeypatch):
     model = build(*case)[0]
     dense = model.fit(cov_type="HC0")
-    monkeypatch.setattr(likelihood, "LARGEST_DENSE", 0)
+    monkeypatch.setattr(likelihood, "LARGEST_DENSE", ((0.0,), (0,)))
     sparse = model.fit(cov_type="HC0")
     assert_allclose(sparse.params, dense.params, atol=1e-6)
     assert_allclose(sparse.bse, dense.bse, rtol=1e-5)

@@ -12,8 +12,12 @@ from statsurv.estimation.hazard import Problem
 from statsurv.estimation.npmle import stepwise, terms, varying
 from statsurv.estimation.npmle.layout import Spans, span_weights
 from statsurv.estimation.npmle.sums import Border, State
-from statsurv.estimation.npmle.systems import LARGEST_DENSE, DenseSystem, SparseSystem, System
+from statsurv.estimation.npmle.systems import DenseSystem, SparseSystem, System
 from statsurv.estimation.predictor import Stepwise
+
+# Shares of the jumps that are at exact times, and the jumps beyond which conjugate gradients then
+# beat a Cholesky factor. Exact times help their preconditioner.
+LARGEST_DENSE = (0.0, 0.5, 1.0), (1000, 500, 150)
 
 
 @dataclass(frozen=True)
@@ -131,7 +135,7 @@ class Likelihood:
         if not self.is_stepwise:
             diagonal, beside = among.diagonal(), among.diagonal(1) * ~origin[1:]
             metric[:m] = np.abs(diagonal + np.append(diagonal[1:] - 2 * beside, 0.0))
-        elif m <= LARGEST_DENSE * (1 if own.any() else 2):  # exact times help the preconditioner
+        elif m <= np.interp(np.count_nonzero(own) / m, *LARGEST_DENSE):
             among, diagonal = stepwise.densify(origin, node, rows)
             metric[:m] = np.abs(diagonal) + np.abs(node)
         else:

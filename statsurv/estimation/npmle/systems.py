@@ -15,7 +15,6 @@ from scipy.linalg import lapack
 from statsurv._core import chains
 from statsurv._typing import BoolArray, FloatArray, IntArray
 
-LARGEST_DENSE = 500  # jumps; beyond this conjugate gradients beat a Cholesky factor
 MOST_PRODUCTS = 2000
 
 Solver = Callable[[FloatArray, float], FloatArray]  # of a right side and a relative accuracy
