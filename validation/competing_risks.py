@@ -1,5 +1,6 @@
 """Mao (2016), Tables 2.1 to 2.3, 3.13 and 3.14: the joint NPMLE, Fine-Gray, and reduced data."""
 
+import re
 from functools import partial
 from typing import Any
 
@@ -10,6 +11,7 @@ import statsurv as ss
 from validation.study import Study, accuracy, estimates
 
 N = 500
+ADVISED = ", advised horizon"
 # The dissertation's bias, SD and coverage at that size.
 TABLE_2_1 = {
     0.75: {"joint": (-0.001, 0.162, 0.945), "Fine-Gray": (-0.003, 0.162, 0.953)},
@@ -93,18 +95,30 @@ def collect(fits: dict[str, tuple[Any, str]]) -> dict[str, float] | None:
     return estimates(values, {label: res.bse[name] for label, (res, name) in fits.items()})
 
 
+def as_advised(res: Any, model: Any) -> Any:
+    """Refit with the horizon that the summary advises, if it advises one."""
+    advice = re.search(r"horizon=([\d.]+),", str(res.summary()))
+    return model(horizon=float(advice[1])).fit() if advice else res
+
+
 def beside_fine_gray(limit: float, dependence: float, rng: np.random.Generator) -> Any:
     data = right_censored(rng, limit, 0.0, (0.0, 0.0), dependence)
     given = ss.Surv(data["time"], data["cause"]), data[["z1", "z2"]]
-    joint, weighted = ss.CompetingRisksModel(*given).fit(), ss.FineGray(*given).fit()
-    return collect({"joint": (joint, "cause1.z1"), "Fine-Gray": (weighted, "z1")})
+    model = partial(ss.CompetingRisksModel, *given)
+    fits = {"joint": (model().fit(), "cause1.z1"), "Fine-Gray": (ss.FineGray(*given).fit(), "z1")}
+    if limit > 0.75:
+        fits["joint" + ADVISED] = as_advised(fits["joint"][0], model), "cause1.z1"
+    return collect(fits)
 
 
 def transformed(r: float, first: tuple[float, float], rng: np.random.Generator) -> Any:
     data = right_censored(rng, 0.75, r, first, 0.0)
     outcome, g = ss.Surv(data["time"], data["cause"]), ss.Logarithmic(r)
-    res = ss.CompetingRisksModel(outcome, data[["z1", "z2"]], transformation=g).fit()
-    return collect({name: (res, f"cause1.{name}") for name in ("z1", "z2")})
+    model = partial(ss.CompetingRisksModel, outcome, data[["z1", "z2"]], transformation=g)
+    fits = {"": model().fit()}
+    if not r:
+        fits[ADVISED] = as_advised(fits[""], model)
+    return collect({z + k: (res, f"cause1.{z}") for k, res in fits.items() for z in ("z1", "z2")})
 
 
 def between_visits(r: float, unknown: float, rng: np.random.Generator) -> Any:
@@ -124,6 +138,7 @@ def between_visits(r: float, unknown: float, rng: np.random.Generator) -> Any:
 
 
 def beside(drawn: pd.DataFrame, paper: dict[str, Any], truth: dict[str, float]) -> pd.DataFrame:
+    paper = paper | {name + ADVISED: row for name, row in paper.items() if name + ADVISED in drawn}
     table = accuracy(drawn, {name: truth.get(name[:2], 0.0) for name in paper})
     table[["paper's bias", "paper's SD", "paper's coverage"]] = list(paper.values())
     return table
@@ -145,7 +160,8 @@ def main() -> None:
         },
         """The coefficient of z1 for cause 1. ρ₂ scales cause 2, and leaves 50%, 40% and 25%
         censored. With ρ₂ above 0.75 the design's incidences sum to more than 1 for some
-        subjects, so cause 2's is scaled down and the joint model does not quite hold.""",
+        subjects, so cause 2's is scaled down and the joint model does not hold. Its summary
+        then advises a horizon, which the rows so marked follow.""",
     )
     add(
         "Mao's Table 2.2: transformations",
@@ -156,7 +172,7 @@ def main() -> None:
             )
             for (r, *first), paper in TABLE_2_2.items()
         },
-        "Cause 1's coefficients.",
+        "Cause 1's coefficients. With r = 0 the design's incidences again pass 1 for a few.",
     )
     add(
         "Mao's Table 2.3: censoring that depends on z1",

@@ -5,8 +5,10 @@ of them. And an exact time of unknown cause would let one cause claim the event 
 own, so it is widened to an interval.
 """
 
+from bisect import bisect_left
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -73,8 +75,8 @@ def coarsen(seen: FollowUp, counts: FloatArray, unknown: BoolArray) -> FollowUp:
     return _with_outcome(seen, left, right)
 
 
-def share_overfull(estimate: HazardEstimate) -> float:
-    """Give the share of subjects whose fitted incidences end with a sum over 1.
+def share_overfull(estimate: HazardEstimate, time: float = np.inf) -> float:
+    """Give the share of subjects whose fitted incidences sum to more than 1 by some time.
 
     It is judged at their first covariates, and not for terms in time.
     """
@@ -83,10 +85,17 @@ def share_overfull(estimate: HazardEstimate) -> float:
     for predictor, baseline in zip(problem.predictors, estimate.baselines, strict=True):
         if not isinstance(predictor, Stepwise):
             return 0.0
-        reached = np.bincount(baseline.stratum, baseline.jumps, seen.n_strata)[seen.stratum]
+        jumps = baseline.jumps * (baseline.times <= time)
+        reached = np.bincount(baseline.stratum, jumps, seen.n_strata)[seen.stratum]
         eta = predictor.eta(estimate.params[baseline.columns])[seen.first_row[:-1]]
         total -= np.expm1(-baseline.transformation(reached * np.exp(eta.clip(max=300))))
     return float(np.average(total > 1, weights=problem.counts))
+
+
+def first_overfull(estimate: HazardEstimate, share: float) -> float:
+    """Give the first time at which `share_overfull` reaches a share, which it must do."""
+    times = np.sort(np.concatenate([baseline.times for baseline in estimate.baselines]))
+    return float(times[bisect_left(times, share, key=partial(share_overfull, estimate))])
 
 
 def needs_barrier(seen: FollowUp, counts: FloatArray) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 from statsurv._checks import listing, warn
 from statsurv._typing import FloatArray
 from statsurv.data.schema import NewRows
-from statsurv.estimation.competing import share_overfull
+from statsurv.estimation.competing import first_overfull, share_overfull
 from statsurv.graphics.stacked import plot_stacked
 from statsurv.inference.prediction import Request
 from statsurv.models.diagnostics import Diagnostics
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 MOST_PANELS = 12
 OVERFULL = 0.01  # the share of subjects that is worth a note
+BIASING = 0.05  # and a warning: in simulations, intervals then begin to miss
 
 
 class CompetingRisksResults(Diagnostics, HazardResults):
@@ -55,12 +56,15 @@ class CompetingRisksResults(Diagnostics, HazardResults):
     def _fit_notes(self) -> list[Note]:
         notes = super()._fit_notes()
         if (share := share_overfull(self._estimate)) >= OVERFULL:
+            remedy = "Compare with a fit of one cause, by reduced=."
+            if not self.model._sample.follow_up.bracketed.any():
+                horizon = first_overfull(self._estimate, OVERFULL)
+                remedy = f"Refit with horizon={horizon:.4g}, where that begins, or use FineGray."
             text = (
                 f"By the end the fitted incidences sum to more than 1 for {share:.0%} of subjects, "
-                "so the model does not hold that late, and one cause may bias another. Compare "
-                "with an earlier horizon=, or with a fit of one cause."
+                f"so the model does not hold that late, and one cause may bias another. {remedy}"
             )
-            notes.append(Note(text))
+            notes.append(Note(text, UserWarning if share >= BIASING else None))
         return notes
 
     def _read_cause(self, cause: Any, which: str) -> Any:

@@ -1,3 +1,6 @@
+import re
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -149,3 +152,22 @@ def test_bad_input_is_named(change, options, message):
 def test_a_horizon_inside_an_interval_is_refused():
     with pytest.raises(ValueError, match="inside the interval"):
         fit(INTERVAL, draw(visits=3), horizon=1.5)
+
+
+def test_incidences_past_one_are_warned_of_with_a_horizon_that_mends_them():
+    with pytest.warns(UserWarning, match="Lower the limits"):
+        data = ss.simulate.competing_risks(
+            3000,
+            effects={1: {"x1": 0.0}, 2: {"x1": 1.0}},
+            limits={1: 0.15, 2: 1.5},
+            covariates=lambda rng, n: {"x1": rng.uniform(-1, 1, n)},
+            censoring=lambda rng, n: np.full(n, 5.0),
+            seed=1,
+        )
+    model = partial(ss.CompetingRisksModel.from_formula, "Surv(time, cause) ~ x1", data)
+    with pytest.warns(UserWarning, match="sum to more than 1") as caught:
+        model().fit()
+    advised = float(re.search(r"horizon=([\d.]+),", str(caught[0].message))[1])
+    mended = model(horizon=advised).fit()
+    assert "sum to more than 1" not in str(mended.summary())
+    assert abs(mended.tvalues["cause1.x1"]) < 3
