@@ -1,8 +1,13 @@
 """Odd input gives every model the same answer, and bad input an error that names the cause."""
 
+import traceback
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
@@ -238,3 +243,34 @@ def test_separation_is_named(model):
     with pytest.warns(Warning, match="protected"):
         result = fit(model, data, visits, terms)
     assert "protected" in str(result.summary()).partition("Warning")[2]
+
+
+@settings(max_examples=12, deadline=None, derandomize=True)
+@given(
+    seed=st.integers(0, 10_000),
+    n=st.integers(3, 40),
+    odd=st.sets(st.sampled_from(["tied", "binary", "outlier", "weighted"])),
+)
+def test_small_odd_data_are_fitted_warned_of_or_refused(model, seed, n, odd):
+    data, visits = clean(model)
+    kept = np.random.default_rng(seed).choice(data["id"].unique(), n, replace=False)
+    data, visits = data[data["id"].isin(kept)].copy(), visits[visits["id"].isin(kept)]
+    if "tied" in odd and "start" not in data:
+        data = each(["time", "left", "right"], np.ceil)(data)
+    if "binary" in odd:
+        data["x1"] = data["x1"] > 0
+    if "outlier" in odd:
+        data.loc[data["id"] == kept[0], "x2"] = 40.0
+    options = {"weights": np.exp(3 * np.sin(data["id"]))} if "weighted" in odd else {}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            result = fit(model, data, visits, **options)
+        except ValueError as error:
+            refusal = traceback.extract_tb(error.__traceback__)[-1]
+        else:
+            assert caught or (np.isfinite(result.bse).all() and result.mle_retvals["converged"])
+            assert "x2" in str(result.summary())
+            refusal = None
+    assert refusal is None or ("statsurv" in refusal.filename and "raise" in refusal.line)
+    assert not [one for one in caught if one.category is RuntimeWarning]
