@@ -104,16 +104,17 @@ def fit(data, rng, n_boot=N_BOOT, **options):
 
 
 def direction(title, res, equation):
-    """Scale one equation to unit norm, with standard errors by the delta method."""
-    names = [f"{equation}.{name}" for name in SHAPE]
-    values = res.params[names].to_numpy()
-    norm = np.linalg.norm(values)
+    """Read one equation at unit norm."""
+    table = res.directions().filter(like=equation, axis=0).set_axis(list(SHAPE))
     # The paper fixes the shape's sign by its last coefficient.
-    values = values / norm * (np.sign(values[-1]) if equation == "shape" else 1)
-    slope = (np.eye(2) - np.outer(values, values)) / norm
-    errors = np.sqrt(np.diag(slope @ res.cov_params().loc[names, names].to_numpy() @ slope))
-    labels = [f"{title}: {name}" for name in SHAPE]
-    return estimates(pd.Series(values, labels), pd.Series(errors, labels))
+    if equation == "shape" and table["coef"].iloc[-1] < 0:
+        table[["coef", "ci_lower", "ci_upper"]] = -table[["coef", "ci_upper", "ci_lower"]].values
+    return with_limits(table.rename(lambda name: f"{title}: {name}"))
+
+
+def with_limits(table):
+    suffixes = {"coef": "", "se": " se", "ci_lower": " lower", "ci_upper": " upper"}
+    return {name + suffixes[column]: value for (name, column), value in table.stack().items()}
 
 
 def paper_replicate(design, frailty, rng):
@@ -138,7 +139,10 @@ def paper_table(title, drawn):
     tables = {}
     for key, published in PAPER[title].items():
         truth = SHAPE if title.startswith("Shape") else DESIGNS[key[0]]["size"]
-        table = accuracy(drawn[key], {f"{title}: {name}": truth[name] for name in truth})
+        named = {f"{title}: {name}": truth[name] for name in truth}
+        table = accuracy(drawn[key], named)
+        without_limits = drawn[key].filter(regex="(?<!lower)(?<!upper)$")
+        table["Wald coverage"] = accuracy(without_limits, named)["coverage"]
         table[["paper bias", "paper SD", "paper coverage"]] = np.reshape(published, (2, 3)) / 1000
         tables[key] = table.set_axis(list(truth))
     return pd.concat(tables, names=["design", "frailty", "term"])
@@ -167,7 +171,9 @@ def hard_replicate(rng):
         res.shape_function(PROFILE, TIMES, cumulative=True),
         res.shape_function(PROFILE, TIMES),
     ]
-    found = estimates(res.params, res.bse)
+    found = estimates(res.params, res.bse) | with_limits(
+        res.directions().filter(regex="shape", axis=0)
+    )
     for curve, frame in zip(HARD_CURVES, frames, strict=True):
         for row in frame.itertuples():
             name = f"{curve} at {row.time}"
@@ -191,7 +197,8 @@ def main():
     about = f"""Sun and Sheng's Tables 1 and 2, n = 200. We ran {study.replicates} data sets with
         {N_BOOT} bootstrap replicates; they ran 1,000 with 200. M1's shape is Beta(2, exp(x) + 1),
         as their formula has it, and M3's rate is cut at 0. The exponential link follows the full
-        objective, and the monotone link the simplified one."""
+        objective, and the monotone link the simplified one. Coverage is that of `directions()`, and
+        Wald coverage that of `conf_int()`."""
     for title in PAPER:
         study.add(title, paper_table(title, drawn), about)
         about = "The same data sets."

@@ -18,6 +18,21 @@ def tangent_covariance(
     return (projected + projected.T) / 2
 
 
+def direction(
+    values: FloatArray, covariance: FloatArray, z: float
+) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
+    """Scale coefficients to length 1. Give their standard errors, and limits at `z` of those.
+
+    The limits are set on each one's arcsine, whose variance does not vanish towards ±1.
+    """
+    norm = np.linalg.norm(values)
+    unit = (values / norm).clip(-1, 1)
+    se = np.sqrt(tangent_covariance(covariance, unit, [slice(None)]).diagonal().clip(0)) / norm
+    reach = z * se / np.sqrt((1 - unit**2).clip(1e-300))
+    lower, upper = np.sin((np.arcsin(unit) + np.outer([-1, 1], reach)).clip(-np.pi / 2, np.pi / 2))
+    return unit, se, lower, upper
+
+
 def fixed_value(matrix: FloatArray, target: FloatArray, block: slice) -> FloatArray | None:
     """Give the value at which the hypotheses fix a whole block, if they do."""
     wanted = np.eye(matrix.shape[1])[:, block]

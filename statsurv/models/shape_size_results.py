@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 from statsmodels.stats.contrast import ContrastResults
 
 from statsurv._checks import level, warn
@@ -146,6 +146,39 @@ class ShapeSizeResults(SurvivalResults):
         table = super().summary_frame(exp, alpha)
         return table.iloc[len(table) // 2 :] if exp else table
 
+    def directions(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Give the shape's and the size's coefficients at length 1, with intervals that suit that.
+
+        The intervals stay within ±1, and cover better than those of `conf_int`, most of all for a
+        coefficient that is large. Under the exponential link the size is scaled too.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have level ``1 - alpha``.
+
+        Returns
+        -------
+        DataFrame
+            ``coef``, ``se``, ``ci_lower`` and ``ci_upper`` for each parameter.
+
+        Examples
+        --------
+        >>> import statsurv as ss
+        >>> data = ss.simulate.shape_size(200, seed=1)
+        >>> formula = "Surv(start, stop, event) ~ x1 + x2"
+        >>> res = ss.ShapeSizeModel.from_formula(formula, data, subject="id").fit(n_boot=20, seed=1)
+        >>> res.directions().index.tolist()
+        ['shape.x1', 'shape.x2', 'size.x1', 'size.x2']
+        """
+        z, covariance = ndtri(1 - level(alpha) / 2), np.asarray(self.cov_params())
+        parts = [
+            unit_norm.direction(self.params[at], covariance[np.ix_(at, at)], z)
+            for at in np.split(np.arange(len(self.params)), 2)
+        ]
+        columns = ["coef", "se", "ci_lower", "ci_upper"]
+        return pd.DataFrame(np.hstack(parts).T, self.model.exog_names, columns)
+
     def _describe_model(self) -> Facts:
         model = self.model
         facts: Facts = [("Size link", model.size_link), ("Objective", model.objective)]
@@ -156,7 +189,8 @@ class ShapeSizeResults(SurvivalResults):
         notes = [
             Note(
                 f"The {' and the '.join(blocks)} coefficients have unit norm: only their ratios "
-                "have a meaning. A higher shape index means earlier events."
+                "have a meaning, and directions() has better intervals for them. A higher shape "
+                "index means earlier events."
             ),
             Note(
                 f"Test of one shape for all subjects: chi2({test.df_denom}) = "

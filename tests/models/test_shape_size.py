@@ -284,3 +284,22 @@ def test_saving_keeps_everything_and_removing_data_keeps_predictions(result):
     plt.close("all")
     with pytest.raises(ValueError, match="remove_data"):
         slim.get_prediction(NEW)
+
+
+@pytest.mark.parametrize("link", ["exp", "monotone"])
+def test_two_directions_get_the_wald_interval_of_their_angle(link):
+    data = ss.simulate.shape_size(200, seed=3)
+    formula = "Surv(start, stop, event) ~ x1 + x2"
+    model = ss.ShapeSizeModel.from_formula(formula, data, subject="id", size_link=link)
+    res = model.fit(n_boot=20, seed=1)
+    for equation in ("shape", "size"):
+        names = [f"{equation}.x1", f"{equation}.x2"]
+        a, b = res.params[names]
+        slope = np.array([-b, a]) / (a**2 + b**2)
+        spread = np.sqrt(slope @ res.cov_params().loc[names, names].to_numpy() @ slope)
+        angles = np.arctan2(b, a) + 1.6448536 * spread * np.linspace(-1, 1, 2001)
+        arc, table = np.array([np.cos(angles), np.sin(angles)]), res.directions(0.1).loc[names]
+        assert_allclose(table["coef"], arc[:, 1000])
+        assert_allclose(table["ci_lower"], arc.min(axis=1), atol=1e-6)
+        assert_allclose(table["ci_upper"], arc.max(axis=1), atol=1e-6)
+    assert model.fit(n_boot=0).directions().drop(columns="coef").isna().all(axis=None)
