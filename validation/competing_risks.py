@@ -89,8 +89,9 @@ def visited(rng: np.random.Generator, r: float, unknown: float) -> pd.DataFrame:
 
 def collect(fits: dict[str, tuple[Any, str]]) -> dict[str, float] | None:
     """A fit fails if it does not converge, or a coefficient runs to infinity."""
-    if any(not res.mle_retvals["converged"] or res.bse.max() > 100 for res, _ in fits.values()):
-        return None
+    for res, _ in fits.values():
+        if not res.mle_retvals["converged"] or res._estimate.diverging.any():
+            return None
     values = {label: res.params[name] for label, (res, name) in fits.items()}
     return estimates(values, {label: res.bse[name] for label, (res, name) in fits.items()})
 
@@ -183,7 +184,7 @@ def main() -> None:
         },
         """Censoring has the rate exp(η z1), which breaks Fine and Gray's assumption. At η = 2 it
         leaves about three events of cause 1 with z1 = 1, so the printed SDs cannot hold for this
-        design, and a replicate without one has no finite estimate.""",
+        design, and a replicate without one fails: it has no finite estimate, and its fit warns.""",
     )
     truth = dict(zip(("z1", "z2"), VISITED_EFFECTS[0], strict=True))
     for title, unknown, papers in (("3.13", 0.0, TABLE_3_13), ("3.14", 0.3, TABLE_3_14)):
