@@ -95,7 +95,7 @@ FEATURES = {
     "groups=": option(fit={"groups": "family"}),
     **{
         f'cov_type="{kind}"': option(fit={"cov_type": kind})
-        for kind in ("nonrobust", "HC0", "opg", "profile", "bootstrap")
+        for kind in ("nonrobust", "HC0", "opg", "profile", "jackknife", "bootstrap")
     },
     "summary_frame": method(lambda res: res.summary_frame(exp=True)),
     "joint_test": method(lambda res: res.joint_test("x1").pvalue),

@@ -17,6 +17,7 @@ DESCRIPTIONS = {
     "cluster": "clustered sandwich",
     "opg": "outer product of scores",
     "profile": "profile differences",
+    "jackknife": "jackknife",
     "bootstrap": "bootstrap",
 }
 MODEL_BASED = ("nonrobust", "opg", "profile")
@@ -36,7 +37,7 @@ class Covariance:
 def analytic(
     kind: str, estimate: Estimate, units: Units, profile: Callable[[FloatArray], Estimate]
 ) -> FloatArray:
-    """Compute any covariance but the bootstrap. `profile` solves with the coefficients held."""
+    """Compute a covariance without resampling. `profile` solves with the coefficients held."""
     if not len(estimate.params):
         return np.empty((0, 0))
     if kind in ("HC0", "cluster"):

@@ -37,11 +37,25 @@ class Units:
 
     def draw(self, rng: np.random.Generator) -> FloatArray:
         """Draw subjects' weights for a bootstrap replicate: one Exp(1) factor for each unit."""
-        counts = self.counts if self.selection is None else self.selection.counts
-        if self.cluster is not None:
-            drawn = counts * rng.standard_exponential(self.cluster.max() + 1)[self.cluster]
-        else:
-            drawn = rng.standard_gamma(counts)
+        return self._reweighted(rng.standard_gamma(self.copies))
+
+    def without(self, unit: int, trace: float) -> FloatArray:
+        """Give subjects' weights when only a trace is left of one copy of a unit."""
+        left = self.copies.astype(float)
+        left[unit] -= 1 - trace
+        return self._reweighted(left)
+
+    @property
+    def copies(self) -> FloatArray:
+        """How many independent copies of itself each unit stands for."""
+        return self._members if self.cluster is None else np.ones(self.cluster.max() + 1)
+
+    @property
+    def _members(self) -> FloatArray:
+        return self.counts if self.selection is None else self.selection.counts
+
+    def _reweighted(self, copies: FloatArray) -> FloatArray:
+        drawn = copies if self.cluster is None else self._members * copies[self.cluster]
         if self.selection is not None:
             chosen = self.selection.selected
             drawn = drawn[chosen] * (

@@ -109,7 +109,7 @@ class FineGray(SurvivalModel):
     """
 
     _results_class = FineGrayResults
-    _cov_types = ("HC0", "cluster", "bootstrap")
+    _cov_types = ("HC0", "cluster", "jackknife", "bootstrap")
     _refused: ClassVar[Mapping[str, str]] = {
         "entry": "its censoring weights need everyone to be followed from time 0",
         "start": "covariates are not known after a competing event. For effects in time use time=",

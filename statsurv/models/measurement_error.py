@@ -83,7 +83,7 @@ class MeasurementErrorCox(SurvivalModel):
 
     _results_class = MeasurementErrorResults
     _methods = ("newton", "em")
-    _cov_types = ("HC0", "cluster", "bootstrap")
+    _cov_types = ("HC0", "cluster", "jackknife", "bootstrap")
     _refused: ClassVar[Mapping[str, str]] = {
         "transformation": "the induced hazard has this form under Cox's model only"
     }
@@ -203,7 +203,7 @@ class MeasurementErrorCox(SurvivalModel):
         if asked in MODEL_BASED:
             raise ValueError(
                 f"cov_type={asked!r} would treat the marker's mixed model as known. Use 'HC0', "
-                "'cluster' or 'bootstrap'."
+                "'cluster', 'jackknife' or 'bootstrap'."
             )
         return super()._cov_type(asked, clustered)
 

@@ -17,7 +17,7 @@ from statsurv.data.reading import SHARED_OPTIONS, Needs, Options, read_sample
 from statsurv.data.sample import Sample
 from statsurv.data.source import Source
 from statsurv.estimation.estimate import Estimate, Settings, UnidentifiedError
-from statsurv.inference import covariance
+from statsurv.inference import covariance, jackknife
 from statsurv.inference.covariance import MODEL_BASED, Covariance
 from statsurv.inference.resampling import Resampling, Task, WeightedRefit, run_replicates
 from statsurv.inference.units import Units
@@ -181,10 +181,10 @@ class SurvivalModel(ModelBase):
         ----------
         method : {"newton", "em"}
             The solver. Where both apply they reach the same maximum; Newton is much faster.
-        cov_type : {"nonrobust", "HC0", "cluster", "opg", "profile", "bootstrap"}, optional
+        cov_type : {"nonrobust", "HC0", "cluster", "opg", "profile", "jackknife", "bootstrap"}
             Observed information, sandwich, clustered sandwich, outer product of scores,
-            differences of the profile likelihood, or the weighted bootstrap. The default is the
-            one that is valid for the design, and the summary names it.
+            differences of the profile likelihood, the jackknife, or the weighted bootstrap. The
+            default is the one that is valid for the design, and the summary names it.
         groups : str or array_like, optional
             Clusters of subjects that may be correlated.
         start_params : array_like, optional
@@ -193,7 +193,8 @@ class SurvivalModel(ModelBase):
         tol : float, optional
             For likelihood models, the gain in log-likelihood that may be left.
         n_boot : int
-            Number of replicates, wherever the model resamples.
+            Number of replicates, wherever the model resamples. The jackknife refits without
+            so many of the most influential subjects or clusters, and approximates the rest.
         seed : int or numpy.random.Generator, optional
             Resampling gives the same numbers for a seed, whatever `n_jobs` is.
         n_jobs : int
@@ -262,6 +263,7 @@ class SurvivalModel(ModelBase):
             return "cluster" if clustered and default != "bootstrap" else default
         if isinstance(asked, str) and asked in set(covariance.DESCRIPTIONS) - set(self._cov_types):
             needed = "a plain likelihood" if asked in MODEL_BASED else "smooth estimating equations"
+            needed += " without a penalty" * (asked == "jackknife")
             raise ValueError(
                 f"cov_type={asked!r} needs {needed}, which {type(self).__name__} does not have. "
                 f"It must be one of {listing(self._cov_types)}."
@@ -290,6 +292,8 @@ class SurvivalModel(ModelBase):
     def _covariance(
         self, kind: str, estimate: Estimate, units: Units, plan: Resampling
     ) -> Covariance:
+        if kind == "jackknife":
+            return Covariance(kind, jackknife.covariance(estimate, units, plan.n_boot), units, plan)
         if kind != "bootstrap":
             matrix = covariance.analytic(kind, estimate, units, self._profile)
             return Covariance(kind, matrix, units, plan)

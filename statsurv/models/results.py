@@ -74,6 +74,7 @@ class SurvivalResults(Predicting, WaldTesting):
         self._is_weighted = sample.is_weighted
         clusters = self._units.cluster
         self._n_clusters = None if clusters is None else int(clusters.max()) + 1
+        self._n_units = len(self._units.copies)
         self._sample_facts = self._describe_sample()
         self._notes = [*model._notes, *self._fit_notes()]
         ends = sample.follow_up.times[sample.follow_up.stop]
@@ -286,6 +287,9 @@ class SurvivalResults(Predicting, WaldTesting):
         if self._covariance.replicates is not None:
             return f"bootstrap, {len(self._covariance.replicates.values)} replicates"
         kind = self.cov_type
+        if kind == "jackknife":
+            refits = min(self._covariance.resampling.n_boot, self._n_units)
+            return f"jackknife, {refits} refits"
         return f"{kind} ({'two-phase' if self.sampling else DESCRIPTIONS[kind].split()[-1]})"
 
     def _tables(self, coefficients: pd.DataFrame, alpha: float) -> list[pd.DataFrame]:
@@ -315,7 +319,10 @@ class SurvivalResults(Predicting, WaldTesting):
             )
         skipped = drawn is not None and not len(drawn.succeeded)
         if not (skipped or problems or (np.diag(self._covariance.matrix) >= 0).all()):
-            problems.append("The standard errors cannot be computed: the data are too few.")
+            why = "the data are too few"
+            if self.cov_type == "jackknife":
+                why = "without one of its subjects or clusters, the model has no estimate"
+            problems.append(f"The standard errors cannot be computed: {why}.")
         notes += [Note(text, ConvergenceWarning) for text in problems]
         if self._is_weighted and self.cov_type in MODEL_BASED:
             text = (
@@ -335,6 +342,10 @@ class SurvivalResults(Predicting, WaldTesting):
                 notes.append(Note(text, UserWarning))
         if self._n_clusters is not None and self._n_clusters < FEW_CLUSTERS:
             text = f"With only {self._n_clusters} clusters, the standard errors may be too small."
+            if self.cov_type == "jackknife":
+                text = f"With only {self._n_clusters} clusters, normal intervals are too narrow."
+            elif "jackknife" in self.model._cov_types:
+                text += " cov_type='jackknife' is safer."
             notes.append(Note(text, UserWarning))
         return notes
 
