@@ -31,7 +31,7 @@ LIMITS = {
 }
 
 
-def fit(subjects, visits, **options):
+def model(subjects, visits, **options):
     outcome = "Interval(left, right)" if "left" in subjects else "Surv(time, status)"
     return ss.MeasurementErrorCox.from_formula(
         f"{outcome} ~ z",
@@ -41,10 +41,10 @@ def fit(subjects, visits, **options):
         marker="w ~ t",
         time="t",
         **options,
-    ).fit()
+    )
 
 
-def published(exact, error, rng):
+def published_model(exact, error, rng):
     first, subjects, visits = rng.binomial(800, 0.5), [], []
     for site, n in enumerate((first, 800 - first)):
         some, measured = ss.simulate.measurement_error(
@@ -66,12 +66,16 @@ def published(exact, error, rng):
     cohort["case"] = cohort["right"].notna()
     selected = cohort["id"][rng.random(800) < np.where(cohort["case"], 0.9, 0.3)]
     design = ss.TwoPhase(by="case")
-    res = fit(cohort, visits[visits["id"].isin(selected)], strata="site", sampling=design)
+    return model(cohort, visits[visits["id"].isin(selected)], strata="site", sampling=design)
+
+
+def published(exact, error, rng):
+    res = published_model(exact, error, rng).fit()
     return estimates(res.params, res.bse) if res.mle_retvals["converged"] else None
 
 
 def with_curve(rng):
-    res = fit(*ss.simulate.measurement_error(400, seed=rng))
+    res = model(*ss.simulate.measurement_error(400, seed=rng)).fit()
     at = res.get_prediction({"w": 1.0, "z": 1.0}, times=[2.0]).summary_frame().iloc[0]
     limits = {"survival lower": at["ci_lower"], "survival upper": at["ci_upper"]}
     curve = estimates({"survival": at["estimate"]}, {"survival": at["se"]})
@@ -80,7 +84,7 @@ def with_curve(rng):
 
 def large(changes, history, rng):
     subjects, visits = ss.simulate.measurement_error(4000, **changes, seed=rng)
-    res = fit(subjects, visits, history=history, grid=100)
+    res = model(subjects, visits, history=history, grid=100).fit()
     exact = "status" in subjects
     ends = {"end": "time", "status": "status"} if exact else {}
     long = ss.to_long(subjects, visits, subject="id", time="t", **ends)
