@@ -74,6 +74,11 @@ def speed_data(n: int, exact: float = 0.0, seed: int = 1) -> pd.DataFrame:
     return data.assign(left=visited["left"], right=visited["right"], cause=cause)
 
 
+def load_libraries() -> None:
+    """Keep imports out of the times, as R's are."""
+    ss.TransformationModel.from_formula("Interval(left, right) ~ x1", speed_data(100)).fit()
+
+
 def best(call: Callable[[], Any], repeats: int = 3) -> Timed:
     """Time the quickest of several calls."""
     seconds = np.inf

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from benchmarks.harness import Figure, Race
+from benchmarks.harness import Figure, Race, load_libraries
 from validation.study import markdown
 
 PAGE = Path(__file__).parents[1] / "docs" / "speed.md"
@@ -48,6 +48,7 @@ def main(names: list[str]) -> None:
     """Print each record as it comes."""
     every = {path.stem for path in Path(__file__).parent.glob("*.py")} - {"harness", "run"}
     races, figures = [], []
+    load_libraries()
     for name in names or sorted(every, key=lambda one: (one != "transformation", one)):
         for record in import_module(f"benchmarks.{name}").measure():
             if isinstance(record, Figure):

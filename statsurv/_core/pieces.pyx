@@ -7,6 +7,11 @@ D; see `terms`. Derivatives in Λ become those in the jumps by `chains.sum_from_
 
 from libc.string cimport memset
 
+from statsurv._core.vectors cimport dot
+
+cdef enum:
+    BLOCK = 64  # pieces that are added to the border at once
+
 
 def span_sums(
     const Py_ssize_t[::1] first,    # (n + 1,)
@@ -56,6 +61,34 @@ cdef inline void _add(
         total[j] += factor * x[j * stride]
 
 
+cdef void _scatter(
+    double* border,
+    const Py_ssize_t* slot,
+    Py_ssize_t* points,  # overwritten
+    const double* factors,
+    Py_ssize_t n,
+    const double* x,
+    Py_ssize_t p,
+    Py_ssize_t stride,
+) noexcept nogil:
+    """Add factor × x to the row of each piece's slot."""
+    cdef Py_ssize_t j, k
+    cdef bint needed = False, together = True
+    for k in range(n):
+        needed |= factors[k] != 0
+    if not needed:
+        return
+    for k in range(n):
+        points[k] = p * slot[points[k]]
+        together &= points[k] == points[0]
+    if together:  # as is usual for the end by which the spans are sorted
+        for j in range(p):
+            border[points[0] + j] += dot(factors, x + j * stride, n)
+    else:
+        for k in range(n):
+            _add(border + points[k], factors[k], x + k, p, stride)
+
+
 def add_border(
     const Py_ssize_t[::1] first,
     const Py_ssize_t[:, ::1] ends,
@@ -73,6 +106,9 @@ def add_border(
     double[:, ::1] work,            # (4, p)
 ):
     cdef Py_ssize_t i, j, k, lo, mid, hi, p = x.shape[0], stride = x.shape[1]
+    cdef Py_ssize_t waiting = 0  # pieces, which end with the current one
+    cdef Py_ssize_t points[3][BLOCK]
+    cdef double factors[3][BLOCK]
     cdef double aa, ad, dd, before, within, on_before, on_within
     cdef double *xa = &work[0, 0]
     cdef double *xd = &work[1, 0]
@@ -103,12 +139,18 @@ def add_border(
                     _add(xd, within, &x[0, k], p, stride)
                 load[1, k] = on_before * before + on_within * within
                 on_before, on_within = risk[k] * on_before, risk[k] * on_within
-                if not origin[lo]:
-                    _add(&border[slot[lo], 0], -on_before, &x[0, k], p, stride)
-                if not origin[mid]:
-                    _add(&border[slot[mid], 0], on_before - on_within, &x[0, k], p, stride)
-                if on_within != 0:
-                    _add(&border[slot[hi], 0], on_within, &x[0, k], p, stride)
+                points[0][waiting], factors[0][waiting] = lo, 0 if origin[lo] else -on_before
+                points[1][waiting] = mid
+                factors[1][waiting] = 0 if origin[mid] else on_before - on_within
+                points[2][waiting], factors[2][waiting] = hi, on_within
+                waiting += 1
+                if waiting == BLOCK or k == stride - 1:
+                    for j in range(3):
+                        _scatter(
+                            &border[0, 0], &slot[0], points[j], factors[j], waiting,
+                            &x[0, k + 1 - waiting], p, stride,
+                        )
+                    waiting = 0
             if single or aa == ad == dd == 0:
                 continue
             for j in range(p):

@@ -2,9 +2,10 @@
 
 from libc.math cimport INFINITY, exp, floor, log, sqrt
 
+from statsurv._core.vectors cimport dot
+
 cdef enum:
     BLOCK = 256  # columns of this length stay in the fastest cache
-    LANES = 8  # separate partial sums, which the compiler may keep in vector registers
     RUN_DISTANCE = 512  # from the last of Efron's terms, in lengths of the run
     MOST_NODES = 128  # that tile a span of a tree: two for each bit of an index
 
@@ -90,22 +91,6 @@ def sweep_changes(
                 moment[c, jump[i]], moment[d, jump[i]] = first, second
 
 
-cdef inline double _dot(const double* a, const double* b, Py_ssize_t n) noexcept nogil:
-    cdef double lanes[LANES]
-    cdef Py_ssize_t i, lane
-    cdef double total = 0.0
-    for lane in range(LANES):
-        lanes[lane] = 0.0
-    for i in range(n // LANES):
-        for lane in range(LANES):
-            lanes[lane] += a[i * LANES + lane] * b[i * LANES + lane]
-    for i in range(n - n % LANES, n):
-        total += a[i] * b[i]
-    for lane in range(LANES):
-        total += lanes[lane]
-    return total
-
-
 def add_outer(
     const double[:, ::1] x,  # (k, n)
     const double[::1] weights,  # (n,)
@@ -122,7 +107,7 @@ def add_outer(
                 for i in range(size):
                     weighted[i] = weights[at + i] * x[a, at + i]
                 for b in range(a + 1):
-                    out[a, b] += _dot(weighted, &x[b, at], size)
+                    out[a, b] += dot(weighted, &x[b, at], size)
                     out[b, a] = out[a, b]
 
 

@@ -8,6 +8,7 @@ from numbers import Integral
 import numpy as np
 
 from statsurv._checks import whole_number
+from statsurv._threads import one_blas_thread
 from statsurv._typing import BoolArray, FloatArray, Seed
 from statsurv.estimation.estimate import Estimate, UnidentifiedError
 from statsurv.inference.units import Units
@@ -118,10 +119,7 @@ def _run_batch(task: Task, plan: Resampling, batch: range) -> list[FloatArray | 
 
 
 def _each(task: Task, plan: Resampling, batch: range) -> Iterator[FloatArray | None]:
-    from threadpoolctl import threadpool_limits
-
-    # BLAS rounds differently on different numbers of threads.
-    with threadpool_limits(1, "blas"):
+    with one_blas_thread():
         for replicate in batch:
             try:
                 yield task(plan.generator(replicate))

@@ -12,6 +12,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from statsurv import _checks
 from statsurv._checks import choice, listing, suggestion
+from statsurv._threads import one_blas_thread
 from statsurv._typing import FloatArray, Seed
 from statsurv.data.reading import SHARED_OPTIONS, Needs, Options, read_sample
 from statsurv.data.sample import Sample
@@ -91,7 +92,8 @@ class SurvivalModel(ModelBase):
     ) -> Sample:
         """Check the data. `equations` maps a prefix, or "" for none, to a right side."""
         equations = {"": source.main} if equations is None else equations
-        return self._keep(read_sample(source, equations, self._shared_options(options), needs))
+        with one_blas_thread():
+            return self._keep(read_sample(source, equations, self._shared_options(options), needs))
 
     def _keep(self, sample: Sample) -> Sample:
         assert sample.source is not None
@@ -222,8 +224,10 @@ class SurvivalModel(ModelBase):
         )
         kind, units = self._cov_type(cov_type, groups is not None), self._units(groups)
         plan = Resampling.of(n_boot, seed, n_jobs, progress)
-        estimate = self._estimate(settings)
-        results = self._results_class(self, estimate, self._covariance(kind, estimate, units, plan))
+        with one_blas_thread():
+            estimate = self._estimate(settings)
+            spread = self._covariance(kind, estimate, units, plan)
+            results = self._results_class(self, estimate, spread)
         results.mle_settings = {"optimizer": method, "maxiter": maxiter, "tol": tol}
         for note in results._notes:
             if note.category is not None:
@@ -234,7 +238,8 @@ class SurvivalModel(ModelBase):
 
     def _estimate(self, settings: Settings) -> Estimate:
         try:
-            return self._solve(settings)
+            with one_blas_thread():
+                return self._solve(settings)
         except UnidentifiedError as error:
             *others, name = (self._names[j] for j in error.columns)
             fault = f"collinear with {listing(others)}" if others else "constant"

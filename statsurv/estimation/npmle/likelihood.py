@@ -114,13 +114,22 @@ class Likelihood:
         each = zip(self.causes, states, self.split(at), self.event_weights, strict=True)
         return _join([sums.border(state, part, weight) for sums, state, part, weight in each])
 
-    def system(self, position: Position, at: IntArray, gradient: FloatArray) -> System:
-        """Form the negative Hessian on a support, which includes the origins."""
+    def system(
+        self, position: Position, at: IntArray, gradient: FloatArray, jumps_only: bool = False
+    ) -> System:
+        """Form the negative Hessian on a support, which includes the origins.
+
+        With `jumps_only` it may spare the derivatives in the coefficients, and then holds them.
+        """
         origin, jumps, m = self.origin[at], position.jumps[at], len(at)
         given = self.causes, position.states, self.split(at)
         if self.is_stepwise:
             node, rows, shared = stepwise.among_jumps(*given, origin)
-            whole = self.border(position.states, at)
+            if jumps_only:
+                p = len(position.params)
+                whole, shared = Border(np.zeros(p), np.zeros((m, p)), np.diag(self.scale**2)), None
+            else:
+                whole = self.border(position.states, at)
         else:
             among, borders, shared = varying.among_jumps(*given, self.event_weights)
             whole = _join(borders)

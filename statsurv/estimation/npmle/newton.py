@@ -20,6 +20,8 @@ PATIENCE = 15  # iterations, within which most fits end
 FIRST_EASE = 0.03  # see `Position`
 NEARLY = 2e-3  # the gain in a step, for each subject, below which the ease is lowered
 NEGLIGIBLE = 1e-7  # a change in a standardized coefficient
+SETTLED = 1e-3  # such a change, after which the coefficients wait while the support is sought
+UNSETTLED = 0.01  # the gain in a step, above which it is still being sought
 
 
 class Model(NamedTuple):
@@ -56,13 +58,13 @@ class Climb:
     def __init__(self, likelihood: Likelihood, hold: bool) -> None:
         self.likelihood, self.hold, self.level = likelihood, hold, 0
 
-    def prepare(self, position: Position) -> Model:
+    def prepare(self, position: Position, jumps_only: bool = False) -> Model:
         """Add to the support, in each gap, the point where mass would help most."""
         gradient = self.likelihood.gradient(position)
         chosen = (position.jumps > 0) | self.likelihood.origin
         support.add_steepest(gradient, chosen)
         at = np.flatnonzero(chosen)
-        system = self.likelihood.system(position, at, gradient[at])
+        system = self.likelihood.system(position, at, gradient[at], jumps_only)
         return Model(at, system, np.append(gradient[at], system.score))
 
     def propose(self, position: Position, model: Model, tol: float) -> Step | None:
@@ -84,6 +86,13 @@ class Climb:
             if left < tol or slope > curvature / 4:
                 return Step(at, step[:m], step[m:], slope, left)
         return None
+
+    def seeks_support(self, position: Position, step: Step) -> bool:
+        """Tell whether the next step should move the jumps alone, which takes half the time."""
+        jumps = position.jumps[step.at]
+        moved = np.abs(step.params * self.likelihood.scale).max(initial=0.0)
+        joins = ((jumps == 0) & (step.jumps > 0)).any()
+        return bool(moved < SETTLED and step.left > UNSETTLED and joins and not position.is_eased)
 
     def is_negligible(self, position: Position, step: Step) -> bool:
         """Tell whether a step would change no digit that matters, and drop no jump."""
@@ -167,12 +176,12 @@ def maximize(
     likelihood: Likelihood, position: Position, hold: bool, maxiter: int, tol: float
 ) -> Summit:
     """Climb until the optimality conditions hold."""
-    climb, iteration = Climb(likelihood, hold), 0
+    climb, iteration, jumps_only = Climb(likelihood, hold), 0, False
     position = _eased(likelihood, position, FIRST_EASE)
     for iteration in range(1, maxiter + 1):
-        model, better = climb.prepare(position), None
+        model, better = climb.prepare(position, jumps_only), None
         while better is None and (step := climb.propose(position, model, tol)):
-            is_last = step.left < tol and not position.is_eased
+            is_last = step.left < tol and not (position.is_eased or jumps_only)
             if is_last and climb.is_negligible(position, step):
                 return Summit(position, True, iteration, model)
             better = climb.search(position, step) or (position if step.left < tol else None)
@@ -183,6 +192,7 @@ def maximize(
             break
         if iteration > PATIENCE:
             better = max(better, climb.follow_valley(position, step), key=lambda one: one.value)
+        jumps_only = iteration < PATIENCE and climb.seeks_support(position, step)
         position = better
         if position.is_eased and step.slope < max(NEARLY * likelihood.problem.counts.sum(), 1):
             position = _eased(likelihood, position, position.ease / 3)

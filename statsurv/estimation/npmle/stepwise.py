@@ -22,17 +22,26 @@ class StepwiseSums(Sums):
         self.offset = predictor.offset[spans.row] if predictor.offset.any() else None
         self.event_piece = spans.event_piece
         self._slots: tuple[IntArray, IntArray] = (np.empty(0, dtype=np.intp),) * 2
+        self._last: tuple[FloatArray, tuple[FloatArray, FloatArray] | None] = (np.empty(0), None)
 
     def state(self, params: FloatArray, jumps: FloatArray) -> State:
         spans = self.spans
-        sums, slope, bend, eta = new_table(len(spans.subject), spare=len(spans.row))
-        np.matmul(params, self.x, out=eta)
-        if self.offset is not None:
-            eta += self.offset
-        event_eta, risk = eta[self.event_piece], np.exp(eta, out=eta)
+        sums, slope, bend = new_table(len(spans.subject))
+        event_eta, risk = self._risks(params)
         cumulative = sum_from_start(spans.origin, jumps)
         pieces.span_sums(spans.first, spans.ends, risk, cumulative, sums)
         return State(params, jumps, event_eta, sums, slope, bend, (risk, cumulative))
+
+    def _risks(self, params: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Give the predictor at exact events, and each piece's risk. Many steps keep `params`."""
+        known, found = self._last
+        if found is None or not np.array_equal(known, params):
+            eta = params @ self.x
+            if self.offset is not None:
+                eta += self.offset
+            found = eta[self.event_piece], np.exp(eta, out=eta)
+            self._last = params.copy(), found
+        return found
 
     def gradient(self, state: State, slope: FloatArray, at: IntArray | None) -> FloatArray:
         spans, gradient = self.spans, np.zeros(len(state.jumps))

@@ -26,11 +26,10 @@ class State:
     kept: Any = None  # whatever else the predictor wants to remember
 
 
-def new_table(n_spans: int, spare: int = 0) -> tuple[FloatArray, ...]:
-    """Make sums, slope, bend and a spare vector. One large block takes fewer page faults."""
-    block = np.empty(8 * n_spans + spare)
-    table = block[: 8 * n_spans].reshape(8, n_spans)
-    return table[:2], table[2:4], table[4:], block[8 * n_spans :]
+def new_table(n_spans: int) -> tuple[FloatArray, ...]:
+    """Make sums, slope and bend. One large block takes fewer page faults."""
+    table = np.empty((8, n_spans))
+    return table[:2], table[2:4], table[4:]
 
 
 @dataclass(frozen=True)

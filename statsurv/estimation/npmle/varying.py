@@ -81,7 +81,7 @@ class VaryingSums(Sums):
 
     def state(self, params: FloatArray, jumps: FloatArray) -> State:
         at, eta = self._support(jumps), [np.empty(0)]
-        sums, slope, bend, _ = new_table(len(self.spans.subject))
+        sums, slope, bend = new_table(len(self.spans.subject))
         for patch in self._patches(params, at):
             for k, on in enumerate((BEFORE, WITHIN)):
                 sums[k, patch.part] = patch.by_span(patch.weigh(on) @ jumps[at[patch.columns]])
