@@ -3,6 +3,7 @@
 import os
 import platform
 import sys
+import warnings
 from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
@@ -49,6 +50,8 @@ def main(names: list[str]) -> None:
     every = {path.stem for path in Path(__file__).parent.glob("*.py")} - {"harness", "run"}
     races, figures = [], []
     load_libraries()
+    # Causes drawn at random break the joint model, and are timed as its hard case.
+    warnings.filterwarnings("ignore", "By the end the fitted incidences")
     for name in names or sorted(every, key=lambda one: (one != "transformation", one)):
         for record in import_module(f"benchmarks.{name}").measure():
             if isinstance(record, Figure):

@@ -5,9 +5,9 @@ from functools import cached_property
 from itertools import combinations_with_replacement
 
 import numpy as np
-from scipy import sparse
 from scipy.special import expit
 
+from statsurv._core import cells
 from statsurv._typing import BoolArray, FloatArray, IntArray
 
 
@@ -40,36 +40,30 @@ class Selection:
 
         Estimating the probabilities removes the part that the selection model's scores explain.
         """
-        width = influence.shape[1]
-        if self.known is None:
-            pull, inverse, scores = self._projection
-            sums = (pull @ influence).reshape(*inverse.shape[:2], width)
-            total = scores @ -(inverse @ sums).reshape(scores.shape[1], width)
-        else:
-            total = np.zeros((len(self.selected), width))
-        total[self.selected] += influence
+        member, width = np.flatnonzero(self.selected), influence.shape[1]
+        total = np.zeros((len(self.selected), width))
+        if self.known is not None:
+            total[member] = influence
+            return total
+        pull, inverse, scores = self._projection
+        sums = np.zeros((*inverse.shape[:2], width))
+        cells.add_products(member, self.cell, pull, influence, sums)
+        cells.residuals(member, self.cell, scores, influence, inverse @ sums, total)
         return total
 
     @cached_property
-    def _projection(self) -> tuple[sparse.csc_array, FloatArray, sparse.csr_array]:
-        """Give -∇ log(weight) of the selected, each cell's inverse information, and the scores."""
+    def _projection(self) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """Give -∇ log(weight), each cell's inverse information, and the scores."""
         q, chosen = self.probability, self.selected
-        x = np.vstack([np.ones(len(q)), self.x.T])
+        x = np.ascontiguousarray(np.vstack([np.ones(len(q)), self.x.T]))
         k, n_cells, spread = len(x), self.cell.max() + 1, self.counts * q * (1 - q)
         information = np.empty((n_cells, k, k))
         for i, j in combinations_with_replacement(range(k), 2):
             information[:, i, j] = information[:, j, i] = np.bincount(
                 self.cell, spread * x[i] * x[j]
             )
-
-        def by_cell(values: FloatArray, cell: IntArray) -> sparse.csr_array:
-            columns = (k * cell + np.arange(k)[:, None]).ravel("F")
-            entries = values.ravel("F"), columns, np.arange(0, values.size + 1, k)
-            return sparse.csr_array(entries, shape=(len(cell), n_cells * k))
-
-        pull = by_cell((x * (self.counts * (1 - q))).compress(chosen, axis=1), self.cell[chosen])
         inverse = np.linalg.pinv(information, 1e-12, hermitian=True)
-        return pull.T, inverse, by_cell(x * (chosen - q), self.cell)
+        return x * (self.counts * (1 - q)), inverse, x * (chosen - q)
 
     @cached_property
     def _modelled_cells(self) -> list[tuple[IntArray, FloatArray]]:
@@ -77,8 +71,8 @@ class Selection:
         if self.x.shape[1] == 0:
             return []
         partial = np.flatnonzero(np.bincount(self.cell, ~self.selected))
-        cells = (np.flatnonzero(self.cell == c) for c in partial)
-        return [(rows, np.vstack([np.ones(len(rows)), self.x.take(rows, 0).T])) for rows in cells]
+        each = (np.flatnonzero(self.cell == c) for c in partial)
+        return [(rows, np.vstack([np.ones(len(rows)), self.x.take(rows, 0).T])) for rows in each]
 
 
 def _logistic(x: FloatArray, y: BoolArray, weights: FloatArray) -> FloatArray:
