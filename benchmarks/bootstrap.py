@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 import statsurv as ss
-from benchmarks.harness import TERMS, Figure, best, peak_memory, speed_data
+from benchmarks.harness import TERMS, Figure, best, in_turn, peak_memory, speed_data
 
 OUTCOMES = {"Cox": "Surv(time, status)", "interval-censored Cox": "Interval(left, right)"}
 INTERVALS = """
@@ -25,11 +25,12 @@ def measure() -> Iterator[Figure]:
     small, medium, large = map(speed_data, (1000, 10_000, 100_000))
     for name, outcome in OUTCOMES.items():
         resample = partial(fit, outcome, cov_type="bootstrap", n_boot=200, seed=1)
-        fits = best(partial(resample, small)).seconds / best(partial(fit, outcome, small)).seconds
+        many, single = in_turn(partial(resample, small), partial(fit, outcome, small))
+        fits = many.seconds / single.seconds
         yield Figure(f"{name}: 200 bootstrap replicates, 1,000 rows", f"{fits:.0f} single fits")
 
         # The quickest of several runs leaves out the start of the workers, which are then reused.
-        one, two = (best(partial(resample, medium, n_jobs=cores)) for cores in (1, 2))
+        one, two = in_turn(*(partial(resample, medium, n_jobs=cores) for cores in (1, 2)))
         if not one.value.bse.equals(two.value.bse):
             raise AssertionError("The bootstrap depends on the number of workers.")
         gain = f"{one.seconds / two.seconds:.2f}× faster ({two.seconds:.2f} s)"

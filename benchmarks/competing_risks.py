@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import statsurv as ss
-from benchmarks.harness import EFFECTS, TERMS, Figure, best, growth, speed_data
+from benchmarks.harness import EFFECTS, TERMS, Figure, growth, in_turn, speed_data
 
 ROWS = 100_000
 # The outcomes of the joint fit and of the single one.
@@ -53,8 +53,8 @@ def measure() -> Iterator[Figure]:
         fit_joint = partial(fit, ss.CompetingRisksModel, joint)
         for design, make in ("", from_the_model), (", causes drawn at random", split_at_random):
             data = make(ROWS)
-            two = best(partial(fit_joint, data)).seconds
-            one = best(partial(fit, ss.TransformationModel, single, data)).seconds
+            fit_single = partial(fit, ss.TransformationModel, single, data)
+            (two, _), (one, _) = in_turn(partial(fit_joint, data), fit_single)
             yield Figure(
                 f"Two causes, {seen}{design}: {ROWS:,} rows, against one Cox fit",
                 f"{two:.2f} s, {two / one:.1f}×",

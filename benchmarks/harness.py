@@ -81,13 +81,19 @@ def load_libraries() -> None:
 
 def best(call: Callable[[], Any], repeats: int = 3) -> Timed:
     """Time the quickest of several calls."""
-    seconds = np.inf
+    return in_turn(call, repeats=repeats)[0]
+
+
+def in_turn(*calls: Callable[[], Any], repeats: int = 3) -> list[Timed]:
+    """Do as `best` does for each, in turns, so that a change in the machine's speed meets all."""
+    found = [Timed(np.inf, None)] * len(calls)
     for _ in range(repeats):
-        gc.collect()
-        start = time.perf_counter()
-        value = call()
-        seconds = min(seconds, time.perf_counter() - start)
-    return Timed(seconds, value)
+        for at, call in enumerate(calls):
+            gc.collect()
+            start = time.perf_counter()
+            value = call()
+            found[at] = Timed(min(found[at].seconds, time.perf_counter() - start), value)
+    return found
 
 
 def in_r(

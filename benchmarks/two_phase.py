@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 import statsurv as ss
-from benchmarks.harness import TERMS, Figure, best, speed_data
+from benchmarks.harness import TERMS, Figure, in_turn, speed_data
 
 ROWS = 100_000
 OUTCOMES = {"Cox": "Surv(time, status)", "interval-censored": "Interval(left, right)"}
@@ -24,8 +24,9 @@ def measure() -> Iterator[Figure]:
         chance = np.where(case, 0.9, 0.3)
         selected = np.random.default_rng(2).random(ROWS) < chance
         cohort = data.assign(case=case, x1=data["x1"].where(selected), weight=1 / chance)
-        plain = best(partial(fit, outcome, cohort[selected], weights="weight"))
+        plain = partial(fit, outcome, cohort[selected], weights="weight")
         for name, design in DESIGNS.items():
-            ratio = best(partial(fit, outcome, cohort, sampling=design)).seconds / plain.seconds
+            sampled, weighted = in_turn(partial(fit, outcome, cohort, sampling=design), plain)
+            ratio = sampled.seconds / weighted.seconds
             what = f"Two-phase {job}, {name}, cohort of {ROWS:,}: time over that with plain weights"
             yield Figure(what, f"{ratio:.2f}×")

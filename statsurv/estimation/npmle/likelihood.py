@@ -106,6 +106,8 @@ class Likelihood:
 
     def split(self, at: IntArray) -> list[IntArray]:
         """Give each cause its part of a support."""
+        if len(self.layout) == 1:
+            return [at]
         parts = np.split(at, np.searchsorted(at, self.edges[1:-1]))
         return [part - begin for part, begin in zip(parts, self.edges, strict=False)]
 

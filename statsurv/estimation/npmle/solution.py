@@ -1,5 +1,6 @@
 """The fitted coefficients and baselines, and their derivatives in the subjects' weights."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Self
 
@@ -19,6 +20,7 @@ from statsurv.estimation.npmle.systems import NotConcaveError
 ACCURACY = 1e-6  # of the iterative solves behind standard errors
 FLAT = 1e-4  # less information than this on a standardized coefficient is none
 FAR = 6.0  # a coefficient times its covariate's SD, beyond which it may be running off
+REPLICATE_TOL = 1e-4  # a last step that gains so little leaves far under 1% of a standard error
 AT_ONCE = 32  # functionals, to bound the memory
 
 
@@ -211,13 +213,17 @@ class NpmleEstimate(HazardEstimate):
             covariance[:, batch] = loadings.T @ solved[curvature.is_jump]
         return (covariance + covariance.T) / (2 * self._likelihood.unit)
 
-    def resolve(self, problem: Problem) -> Self:
+    def refit(self, weights: FloatArray) -> FloatArray | None:
+        again = self.resolve(replace(self.problem, weights=weights), REPLICATE_TOL)
+        return again.params if again.converged else None
+
+    def resolve(self, problem: Problem, tol: float = newton.TOL) -> Self:
         likelihood = Likelihood(problem, self._likelihood.layout, self._likelihood)
         with np.errstate(all="ignore"):
             position = likelihood.at(self.params, self._jumps)
             if position.value == -np.inf:
                 position = first_position(likelihood, self.params, everywhere=False)
-            found = newton.maximize(likelihood, position, False, newton.MAXITER, newton.TOL)
+            found = newton.maximize(likelihood, position, False, newton.MAXITER, tol)
         return type(self)(likelihood, found)
 
     def response(self, problem: Problem) -> tuple[FloatArray, FloatArray]:
