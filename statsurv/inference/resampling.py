@@ -1,6 +1,7 @@
 """Running replicates, with the same numbers for a seed on any number of workers."""
 
 import sys
+import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from numbers import Integral
@@ -14,7 +15,8 @@ from statsurv.estimation.estimate import Estimate, UnidentifiedError
 from statsurv.inference.units import Units
 
 Task = Callable[[np.random.Generator], FloatArray | None]
-BATCHES_PER_WORKER = 4  # each batch carries the data, so few; enough to balance the load
+BATCH_SECONDS = 1.0  # each batch carries the data, so a shorter one wastes time
+MOST_BATCHES = 4  # for each worker: enough to balance the load
 QUIET_SECONDS = 2.0  # before a bar appears unasked
 
 
@@ -108,8 +110,12 @@ def _batches(task: Task, plan: Resampling) -> Iterator[list[FloatArray | None]]:
     if workers == 1 and not chosen:
         yield from ([one] for one in _each(task, plan, range(plan.n_boot)))
         return
-    size = max(1, -(-plan.n_boot // (BATCHES_PER_WORKER * workers)))
-    batches = (range(at, min(at + size, plan.n_boot)) for at in range(0, plan.n_boot, size))
+    start, every = time.perf_counter(), range(plan.n_boot)
+    yield _run_batch(task, plan, every[:1])
+    rest, share = every[1:], (time.perf_counter() - start) * plan.n_boot / workers
+    count = workers * min(max(int(share / BATCH_SECONDS), 1), MOST_BATCHES)
+    size = max(1, -(-len(rest) // count))
+    batches = (rest[at : at + size] for at in range(0, len(rest), size))
     parallel = Parallel(n_jobs, return_as="generator", batch_size=1, max_nbytes=None)
     yield from parallel(delayed(_run_batch)(task, plan, batch) for batch in batches)
 

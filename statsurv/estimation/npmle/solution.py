@@ -20,7 +20,7 @@ from statsurv.estimation.npmle.systems import NotConcaveError
 ACCURACY = 1e-6  # of the iterative solves behind standard errors
 FLAT = 1e-4  # less information than this on a standardized coefficient is none
 FAR = 6.0  # a coefficient times its covariate's SD, beyond which it may be running off
-REPLICATE_TOL = 1e-4  # a last step that gains so little leaves far under 1% of a standard error
+REPLICATE_TOL = 1e-3  # a last step that gains so little leaves far under 1% of a standard error
 AT_ONCE = 32  # functionals, to bound the memory
 
 
