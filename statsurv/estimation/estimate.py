@@ -55,6 +55,10 @@ class Estimate(ABC):
         Return the coefficients, followed by any numbers that the curves need, or None on failure.
         """
 
+    def replicate(self, weights: FloatArray) -> FloatArray | None:
+        """Refit for the bootstrap, whose own noise lets a solver stop sooner."""
+        return self.refit(weights)
+
     def score(self) -> FloatArray:
         """Give the gradient of the profile log-likelihood."""
         raise NotImplementedError

@@ -75,7 +75,7 @@ class WeightedRefit:
     units: Units
 
     def __call__(self, rng: np.random.Generator) -> FloatArray | None:
-        return self.estimate.refit(self.units.draw(rng))
+        return self.estimate.replicate(self.units.draw(rng))
 
 
 def run_replicates(task: Task, plan: Resampling) -> Replicates:

@@ -96,9 +96,20 @@ def test_the_first_refits_hold_most_of_the_correction():
     assert (abs(every - some) < abs(every - none) / 2).all()
 
 
-def test_a_failed_refit_is_reported():
+@pytest.mark.parametrize("transformation", ["ph", "po"])
+def test_a_failed_refit_is_reported(transformation):
     data = sample().sort_values("time", ignore_index=True).assign(status=1)
     data["x1"] = data.index.isin([0, 1, 30]).astype(float)  # without the last, it separates
-    model = ss.TransformationModel.from_formula(EXACT, data)
+    model = ss.TransformationModel.from_formula(EXACT, data, transformation=transformation)
     with pytest.warns(ConvergenceWarning, match="without one of its subjects"):
         assert np.isnan(model.fit(cov_type="jackknife").bse["x1"])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_group_that_rests_on_one_event_has_no_standard_error(seed):
+    data = ss.simulate.transformation(40, visits=4, seed=seed)
+    failed = data["right"].notna()
+    data["x1"] = data.index.isin([*data.index[~failed][:5], data.index[failed][0]]).astype(float)
+    model = ss.TransformationModel.from_formula("Interval(left, right) ~ x1 + x2", data)
+    with pytest.warns(ConvergenceWarning):
+        assert np.isnan(model.fit(cov_type="jackknife", n_boot=8).bse["x1"])

@@ -213,7 +213,7 @@ class NpmleEstimate(HazardEstimate):
             covariance[:, batch] = loadings.T @ solved[curvature.is_jump]
         return (covariance + covariance.T) / (2 * self._likelihood.unit)
 
-    def refit(self, weights: FloatArray) -> FloatArray | None:
+    def replicate(self, weights: FloatArray) -> FloatArray | None:
         again = self.resolve(replace(self.problem, weights=weights), REPLICATE_TOL)
         return again.params if again.converged else None
 
