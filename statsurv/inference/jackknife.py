@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from statsurv._typing import FloatArray
-from statsurv.estimation.estimate import Estimate, UnidentifiedError
+from statsurv._typing import FloatArray, IntArray
+from statsurv.estimation.estimate import Estimate
+from statsurv.inference.resampling import attempt
 from statsurv.inference.units import Units
 
 TRACE = 1e-8  # the weight of a unit that is left out: the solvers need positive weights
@@ -20,7 +21,7 @@ def covariance(estimate: Estimate, units: Units, n_refits: int) -> FloatArray:
     terms, copies = units.contributions(estimate.influence()), units.copies
     changes, sandwich = terms / np.sqrt(copies)[:, None], terms.T @ terms
     se = np.sqrt(np.diag(sandwich))
-    for unit in _most_influential(changes, sandwich)[:n_refits]:
+    for unit in _most_influential(changes, sandwich, se)[:n_refits]:
         found = _refit(estimate, units.without(unit, TRACE))
         if (abs(found - estimate.params) > 2 * se).any():
             # If the trace alone keeps a coefficient finite, a larger trace moves it.
@@ -31,21 +32,15 @@ def covariance(estimate: Estimate, units: Units, n_refits: int) -> FloatArray:
     return matrix * (1 - 1 / copies.sum())
 
 
-def _most_influential(changes: FloatArray, sandwich: FloatArray) -> list[int]:
+def _most_influential(changes: FloatArray, sandwich: FloatArray, se: FloatArray) -> IntArray:
     """Order the units by Cook's distance, which does not depend on how terms are coded."""
-    scale = np.sqrt(np.diag(sandwich))
-    if not (scale > 0).all():
-        return []
-    scaled = changes / scale
-    precision = np.linalg.pinv(sandwich / np.outer(scale, scale), hermitian=True)
-    distance = np.einsum("ij,ij->i", scaled @ precision, scaled)
-    return [int(unit) for unit in np.argsort(-distance, kind="stable")]
+    if not (se > 0).all():
+        return np.empty(0, dtype=np.intp)
+    scaled = changes / se
+    precision = np.linalg.pinv(sandwich / np.outer(se, se), hermitian=True)
+    return np.argsort(-np.einsum("ij,ij->i", scaled @ precision, scaled), kind="stable")
 
 
 def _refit(estimate: Estimate, weights: FloatArray) -> FloatArray:
-    k = len(estimate.params)
-    try:
-        found = estimate.refit(weights)
-    except (np.linalg.LinAlgError, UnidentifiedError):
-        found = None
+    k, found = len(estimate.params), attempt(estimate.refit, weights)
     return np.full(k, np.nan) if found is None else found[:k].copy()

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from numbers import Integral
+from typing import TypeVar
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from statsurv._typing import BoolArray, FloatArray, Seed
 from statsurv.estimation.estimate import Estimate, UnidentifiedError
 from statsurv.inference.units import Units
 
+Given = TypeVar("Given")
 Task = Callable[[np.random.Generator], FloatArray | None]
 BATCH_SECONDS = 1.0  # each batch carries the data, so a shorter one wastes time
 MOST_BATCHES = 4  # for each worker: enough to balance the load
@@ -127,7 +129,12 @@ def _run_batch(task: Task, plan: Resampling, batch: range) -> list[FloatArray | 
 def _each(task: Task, plan: Resampling, batch: range) -> Iterator[FloatArray | None]:
     with one_blas_thread():
         for replicate in batch:
-            try:
-                yield task(plan.generator(replicate))
-            except (np.linalg.LinAlgError, UnidentifiedError):
-                yield None
+            yield attempt(task, plan.generator(replicate))
+
+
+def attempt(refit: Callable[[Given], FloatArray | None], given: Given) -> FloatArray | None:
+    """Call a refit, and give None if it has no solution."""
+    try:
+        return refit(given)
+    except (np.linalg.LinAlgError, UnidentifiedError):
+        return None

@@ -268,7 +268,8 @@ class SurvivalModel(ModelBase):
             return "cluster" if clustered and default != "bootstrap" else default
         if isinstance(asked, str) and asked in set(covariance.DESCRIPTIONS) - set(self._cov_types):
             needed = "a plain likelihood" if asked in MODEL_BASED else "smooth estimating equations"
-            needed += " without a penalty" * (asked == "jackknife")
+            if asked == "jackknife":
+                needed += " without a penalty"
             raise ValueError(
                 f"cov_type={asked!r} needs {needed}, which {type(self).__name__} does not have. "
                 f"It must be one of {listing(self._cov_types)}."

@@ -72,9 +72,8 @@ class SurvivalResults(Predicting, WaldTesting):
             self.mle_retvals["n_boot_failed"] = covariance.replicates.n_failed
         # All that the summary needs is kept now, so that it outlives the data.
         self._is_weighted = sample.is_weighted
-        clusters = self._units.cluster
-        self._n_clusters = None if clusters is None else int(clusters.max()) + 1
         self._n_units = len(self._units.copies)
+        self._n_clusters = None if self._units.cluster is None else self._n_units
         self._sample_facts = self._describe_sample()
         self._notes = [*model._notes, *self._fit_notes()]
         ends = sample.follow_up.times[sample.follow_up.stop]

@@ -87,17 +87,21 @@ class Climb:
                 return Step(at, step[:m], step[m:], slope, left)
         return None
 
+    def longest_move(self, step: Step) -> float:
+        """Give the largest change in a coefficient, in SDs of its covariate."""
+        return float(np.abs(step.params * self.likelihood.scale).max(initial=0.0))
+
     def seeks_support(self, position: Position, step: Step) -> bool:
         """Tell whether the next step should move the jumps alone, which takes half the time."""
         jumps = position.jumps[step.at]
-        moved = np.abs(step.params * self.likelihood.scale).max(initial=0.0)
+        moved = self.longest_move(step)
         joins = ((jumps == 0) & (step.jumps > 0)).any()
         return bool(moved < SETTLED and step.left > UNSETTLED and joins and not position.is_eased)
 
     def is_negligible(self, position: Position, step: Step) -> bool:
         """Tell whether a step would change no digit that matters, and drop no jump."""
         jumps = position.jumps[step.at]
-        moved = np.abs(step.params * self.likelihood.scale).max(initial=0.0)
+        moved = self.longest_move(step)
         # The pass that this saves matters in large samples only, so small ones get more digits.
         is_small = step.left < 1e-17 * self.likelihood.problem.counts.sum() ** 2
         drops = ((jumps > 0) & (jumps + step.jumps <= 0)).any()
@@ -113,7 +117,7 @@ class Climb:
         origin, kept = likelihood.origin[step.at], likelihood.events[step.at] > 0
         level = sum_from_start(origin, jumps)
         growth = np.where(level > 0, sum_from_start(origin, step.jumps) / level, 0).clip(-0.9, 2)
-        longest = np.abs(step.params * likelihood.scale).max(initial=0.0)
+        longest = self.longest_move(step)
         first = LONGEST_MOVE / max(longest, LONGEST_MOVE)
         shape = _advance(jumps, first * step.jumps, kept) / (1 + first * growth)
         for length in first * 2.0 ** np.arange(6):
@@ -128,7 +132,7 @@ class Climb:
     def search(self, position: Position, step: Step) -> Position | None:
         """Go along a step as far as the likelihood rises."""
         likelihood, jumps = self.likelihood, position.jumps[step.at]
-        longest = np.abs(step.params * likelihood.scale).max(initial=0.0)
+        longest = self.longest_move(step)
         length = LONGEST_MOVE / max(longest, LONGEST_MOVE)
         noise = 1e-13 * (abs(position.value) + len(likelihood.problem.weights))
         kept = likelihood.events[step.at] > 0

@@ -22,7 +22,7 @@ class StepwiseSums(Sums):
         self.offset = predictor.offset[spans.row] if predictor.offset.any() else None
         self.event_piece = spans.event_piece
         self._slots: tuple[IntArray, IntArray] = (np.empty(0, dtype=np.intp),) * 2
-        self._last: tuple[FloatArray, tuple[FloatArray, FloatArray] | None] = (np.empty(0), None)
+        self._last: tuple[FloatArray, FloatArray, FloatArray] | None = None
 
     def state(self, params: FloatArray, jumps: FloatArray) -> State:
         spans = self.spans
@@ -34,14 +34,13 @@ class StepwiseSums(Sums):
 
     def _risks(self, params: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Give the predictor at exact events, and each piece's risk. Many steps keep `params`."""
-        known, found = self._last
-        if found is None or not np.array_equal(known, params):
+        last = self._last
+        if last is None or not np.array_equal(last[0], params):
             eta = params @ self.x
             if self.offset is not None:
                 eta += self.offset
-            found = eta[self.event_piece], np.exp(eta, out=eta)
-            self._last = params.copy(), found
-        return found
+            self._last = last = params.copy(), eta[self.event_piece], np.exp(eta, out=eta)
+        return last[1:]
 
     def gradient(self, state: State, slope: FloatArray, at: IntArray | None) -> FloatArray:
         spans, gradient = self.spans, np.zeros(len(state.jumps))
