@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from statsurv._checks import positive
+from statsurv._saved import saved
 from statsurv._typing import FloatArray
 
 __all__ = ["BoxCox", "Logarithmic"]
@@ -25,16 +26,16 @@ class Transformation(ABC):
 
     @property
     @abstractmethod
-    def _shape(self) -> tuple[float, float]:
+    def shape_parameters(self) -> tuple[float, float]:
         """(a, b). The identity is always (0, 0)."""
 
     @property
-    def _is_identity(self) -> bool:
-        return self._shape[0] == 0
+    def is_identity(self) -> bool:
+        return self.shape_parameters[0] == 0
 
     def __call__(self, x: ArrayLike) -> FloatArray:
         """Evaluate G."""
-        x, (a, b) = np.asarray(x, dtype=float), self._shape
+        x, (a, b) = np.asarray(x, dtype=float), self.shape_parameters
         if a == 0:
             return x
         log = np.log1p(a * x)
@@ -43,7 +44,7 @@ class Transformation(ABC):
 
     def inverse(self, y: ArrayLike) -> FloatArray:
         """Solve G(x) = y."""
-        y, (a, b) = np.asarray(y, dtype=float), self._shape
+        y, (a, b) = np.asarray(y, dtype=float), self.shape_parameters
         if a == 0:
             return y
         with np.errstate(over="ignore"):
@@ -51,7 +52,7 @@ class Transformation(ABC):
 
     def derivative(self, x: ArrayLike, order: int = 1) -> FloatArray:
         """Evaluate a derivative of G, of order 1 or more."""
-        x, (a, b) = np.asarray(x, dtype=float), self._shape
+        x, (a, b) = np.asarray(x, dtype=float), self.shape_parameters
         if a == 0:
             return np.full_like(x, order == 1)
         return np.prod(a * (b - np.arange(1, order))) * (1 + a * x) ** (b - order)
@@ -61,9 +62,10 @@ class Transformation(ABC):
             (0, 0): "proportional hazards",
             (1, 0): "proportional odds",
         }
-        return named.get(self._shape, f"{type(self).__name__}({self.parameter:g})")
+        return named.get(self.shape_parameters, f"{type(self).__name__}({self.parameter:g})")
 
 
+@saved("logarithmic")
 @dataclass(frozen=True)
 class Logarithmic(Transformation):
     """The logarithmic family, G(x) = log(1 + rx) / r.
@@ -93,10 +95,11 @@ class Logarithmic(Transformation):
         return self.r
 
     @property
-    def _shape(self) -> tuple[float, float]:
+    def shape_parameters(self) -> tuple[float, float]:
         return self.r, 0.0
 
 
+@saved("box-cox")
 @dataclass(frozen=True)
 class BoxCox(Transformation):
     """The Box-Cox family, G(x) = ((1 + x)^ρ - 1) / ρ.
@@ -126,7 +129,7 @@ class BoxCox(Transformation):
         return self.rho
 
     @property
-    def _shape(self) -> tuple[float, float]:
+    def shape_parameters(self) -> tuple[float, float]:
         return (0.0, 0.0) if self.rho == 1 else (1.0, self.rho)
 
 

@@ -13,13 +13,17 @@ MARKER = {"subject": "id", "marker": "level ~ t", "time": "t"}
 MODELS = {
     "cox": ("TransformationModel", EXACT, {}),
     "odds": ("TransformationModel", INTERVAL, {"transformation": "po"}),
-    "causes": ("CompetingRisksModel", "Surv(time, cause)", {}),
+    "competing-risks": ("CompetingRisksModel", "Surv(time, cause)", {}),
     "fine-gray": ("FineGray", "Surv(time, cause)", {}),
     "cox-aalen": ("CoxAalenModel", EXACT, {"additive": "arm"}),
-    "marker": ("MeasurementErrorCox", EXACT, MARKER),
-    "marks": ("ContinuousMarkModel", "Interval(left, right, mark)", {"mark_df": 4, "time_df": 4}),
-    "ranks": ("LocationScaleModel", EXACT, {}),
-    "rates": ("ProportionalRateModel", RECURRENT, {"subject": "id"}),
+    "measurement-error": ("MeasurementErrorCox", EXACT, MARKER),
+    "continuous-mark": (
+        "ContinuousMarkModel",
+        "Interval(left, right, mark)",
+        {"mark_df": 4, "time_df": 4},
+    ),
+    "location-scale": ("LocationScaleModel", EXACT, {}),
+    "proportional-rate": ("ProportionalRateModel", RECURRENT, {"subject": "id"}),
     "shape-size": ("ShapeSizeModel", RECURRENT, {"subject": "id"}),
 }
 TIMES = ("start", "time", "left", "right", "t")
@@ -64,7 +68,7 @@ def clean(model):
 
 def build(model, data, visits, terms="x1 + x2", **more):
     name, outcome, options = MODELS[model]
-    if model == "marker":
+    if model == "measurement-error":
         more["measurements"] = visits
     return getattr(ss, name).from_formula(f"{outcome} ~ {terms}", data, **options, **more)
 

@@ -127,10 +127,10 @@ def test_strata_of_one_row_or_without_events_add_nothing(model):
     idle["site"] = ["alone", *["idle"] * 8]
     both = pd.concat([data.assign(site="busy"), idle])
     visits = pd.concat([visits, visits.query("id < 9").eval("id = id + 1000")])
-    options = {"marker_by": np.zeros(len(both))} if model == "marker" else {}
+    options = {"marker_by": np.zeros(len(both))} if model == "measurement-error" else {}
     if result := with_options(model, both, visits, strata="site", **options):
         # The marker's model, and Fine and Gray's censoring curve, are shared by the strata.
-        shared = model in ("marker", "fine-gray")
+        shared = model in ("measurement-error", "fine-gray")
         assert_allclose(result.params, clean_fit(model).params, atol=0.05 if shared else 1e-4)
         with pytest.raises(ValueError, match="'elsewhere'"):
             result.predict(data.head(1).assign(site="elsewhere", level=0.0), times=[0.5])
@@ -148,7 +148,7 @@ def test_time_zero_is_like_any_time_before_all_others(model):
         moved.loc[first, "right"] = np.where(data["status"][first], time, np.nan)
         return fit(model, moved, visits.eval("t = t - 0.505"))
 
-    if model == "ranks":
+    if model == "location-scale":
         with pytest.raises(ValueError, match="log of time"):
             fit_at(0.0)
         return

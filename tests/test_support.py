@@ -39,7 +39,9 @@ def method(call):
 
 def curve(which, **more):
     def predicted(model):
-        cause = {"cause": 1} if model == "causes" and which not in ("survival", "rmst") else {}
+        cause = (
+            {"cause": 1} if model == "competing-risks" and which not in ("survival", "rmst") else {}
+        )
         res, asked = clean_fit(model), {"which": which, **more, **cause}
         return res.predict(NEW, **asked), res.get_prediction(NEW, **asked).summary_frame()["se"]
 
@@ -47,7 +49,7 @@ def curve(which, **more):
 
 
 def in_time(model):
-    return refit(model, "x1 + x2 + x2:t", **{} if model == "marker" else {"time": "t"})
+    return refit(model, "x1 + x2 + x2:t", **{} if model == "measurement-error" else {"time": "t"})
 
 
 def changing(model):
@@ -70,7 +72,7 @@ def nested(model):
 
 
 def standardized(model):
-    values = {"level" if model == "marker" else "x1": [0, 1]}
+    values = {"level" if model == "measurement-error" else "x1": [0, 1]}
     return clean_fit(model).standardize(values, TIMES).contrast()["se"]
 
 

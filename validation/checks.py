@@ -156,7 +156,7 @@ def rates(study, designs, replicates=None):
 
 
 def main():
-    study = Study("checks", replicates=250)
+    study = Study("checks", "Model checks", replicates=250)
     size = rates(study, RIGHT)
     size.loc["the same, Mao's own tests"] = MAO
     study.add(

@@ -146,7 +146,7 @@ def beside(drawn: pd.DataFrame, paper: dict[str, Any], truth: dict[str, float]) 
 
 
 def main() -> None:
-    study = Study("competing_risks", replicates=1000)
+    study = Study("competing_risks", "Competing risks", replicates=1000)
 
     def add(title: str, key: str, tables: dict[Any, pd.DataFrame], about: str) -> None:
         table = pd.concat({str(k): one for k, one in tables.items()}, names=[key])

@@ -133,7 +133,7 @@ def other_effects(study):
 
 
 if __name__ == "__main__":
-    study = Study("continuous_mark", replicates=500)
+    study = Study("continuous_mark", "Continuous marks", replicates=500)
     beside_the_paper(study)
     other_effects(study)
     study.save()

@@ -131,7 +131,7 @@ def chosen(rng):
 
 
 def main():
-    study = Study("cox_aalen", replicates=500)
+    study = Study("cox_aalen", "Cox-Aalen models", replicates=500)
     about = (
         "n = 500, {}. z1 changes once during follow-up. The paper has 1,000 replicates of each, "
         f"and we have {study.replicates}."

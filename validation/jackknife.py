@@ -31,7 +31,7 @@ def clinics(rng):
 
 
 def main():
-    study = Study("jackknife", replicates=500)
+    study = Study("jackknife", "The jackknife", replicates=500)
     designs = {"marker": (marker, 0.5), "clinics": (clinics, 0.0)}
     tables = {
         name: accuracy(study.run(one), {"sandwich": true, "jackknife": true})

@@ -100,7 +100,7 @@ def beside_paper(study: Study, keys: list[Any]) -> pd.DataFrame:
 
 
 def main() -> None:
-    study = Study("location_scale", replicates=1000)
+    study = Study("location_scale", "Location and scale", replicates=1000)
     design = f"""
         log T = −x1 − x2 + exp(−x1) e, with x1 binary, x2 uniform, e standard normal and log-normal
         censoring, so every coefficient is 1. A = 0.693 is the cumulative hazard of e at 0. S = 0.5

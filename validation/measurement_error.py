@@ -99,7 +99,7 @@ def large(changes, history, rng):
 
 
 def main():
-    study, tables = Study("measurement_error", replicates=500), {}
+    study, tables = Study("measurement_error", "Measurement error", replicates=500), {}
     for (exact, error), paper in PUBLISHED.items():
         ours = accuracy(study.run(partial(published, exact, error)), TRUTH)
         tables[f"{exact:.0%}", f"{error:g}"] = ours.join(pd.DataFrame(paper, TRUTH, PAPER_COLUMNS))

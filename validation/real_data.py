@@ -102,7 +102,7 @@ def compare(case: Case) -> pd.DataFrame:
 
 
 def main() -> None:
-    study = Study("real_data", replicates=0)
+    study = Study("real_data", "Beside R, on real data", replicates=0)
     table = pd.concat({name: compare(one) for name, one in cases().items()}, names=["fit", "term"])
     about = "bcdeter is without its two exact times. icenReg has only bootstrap standard errors."
     study.add("Coefficients and standard errors", table, about)

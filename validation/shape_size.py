@@ -188,7 +188,7 @@ def null_replicate(rng):
 
 
 def main():
-    study = Study("shape_size", replicates=200)
+    study = Study("shape_size", "Shape and size", replicates=200)
     drawn = {
         (design, label): study.run(partial(paper_replicate, design, frailty))
         for design in DESIGNS

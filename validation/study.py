@@ -6,11 +6,11 @@ A study is a script here, run as ``python -m validation.NAME [--replicates N] [-
         res = ...fit()
         return estimates(res.params, res.bse)
 
-    study = Study("NAME", replicates=1000)
+    study = Study("NAME", "The page's title", replicates=1000)
     drawn = study.run(one)              # a DataFrame, one row for each replicate
     table = accuracy(drawn, truth={"x1": 0.5})
     study.add("Table 1, n = 200", table.join(paper), "One or two lines on the design.")
-    study.save()                        # rewrites its part of docs/validation.md
+    study.save()                        # rewrites docs/validation/NAME.md
 
 Seeds depend only on the study's name and the order of its runs.
 """
@@ -27,19 +27,20 @@ import pandas as pd
 from joblib import Parallel, delayed
 from scipy.special import ndtri
 
-PAGE = Path(__file__).parents[1] / "docs" / "validation.md"
+PAGES = Path(__file__).parents[1] / "docs" / "validation"
 Replicate = Callable[[np.random.Generator], Mapping[str, float] | None]
 
 
 class Study:
     """One script's replicates and tables."""
 
-    def __init__(self, name: str, replicates: int) -> None:
+    def __init__(self, name: str, title: str, replicates: int) -> None:
         parser = argparse.ArgumentParser()
         parser.add_argument("--replicates", type=int, help="for a trial, which saves nothing")
         parser.add_argument("--jobs", type=int, default=1)
         self.options = parser.parse_args()
         self.name, self.replicates = name, self.options.replicates or replicates
+        self.title = title
         self._seeds = np.random.SeedSequence(zlib.crc32(name.encode()))
         self._sections: list[str] = []
         self._tried = self._failed = 0
@@ -57,16 +58,18 @@ class Study:
         tally = f"Fits that failed: {self._failed:,} of {self._tried:,}." if self._tried else ""
         self._tried = self._failed = 0
         about = " ".join(filter(None, [" ".join(about.split()), tally]))
-        self._sections.append(f"### {title}\n\n{about}\n\n{markdown(table)}\n")
+        self._sections.append(f"## {title}\n\n{about}\n\n{markdown(table)}\n")
         print(self._sections[-1], flush=True)
 
     def save(self) -> None:
-        """Write the tables of a full run between the page's two marks with the study's name."""
+        """Write the tables of a full run to the study's page."""
         if self.options.replicates is None:
-            begin, end = f"<!-- {self.name} -->", f"<!-- /{self.name} -->"
-            page, tables = PAGE.read_text(encoding="utf-8"), "\n".join(self._sections)
-            before, after = page[: page.index(begin)], page[page.index(end) :]
-            PAGE.write_text(f"{before}{begin}\n\n{tables}\n{after}", encoding="utf-8")
+            head = (
+                f"# {self.title}\n\n`python -m validation.{self.name}` writes this page. "
+                "[Validation](../validation.md) explains the columns.\n"
+            )
+            page = PAGES / f"{self.name.replace('_', '-')}.md"
+            page.write_text("\n".join([head, *self._sections]), encoding="utf-8")
 
 
 def _quietly(one: Replicate, seed: np.random.SeedSequence) -> Mapping[str, float] | None:

@@ -43,7 +43,7 @@ def one(g: Any, visits: int | None, exact: float, latest: float, rng: np.random.
 
 
 def main() -> None:
-    study = Study("transformation", replicates=1000)
+    study = Study("transformation", "Transformation models", replicates=1000)
     tables = {name: accuracy(study.run(partial(one, *d)), TRUTH) for name, d in DESIGNS.items()}
     about = "x1 is binary and x2 normal. The standard errors are the default ones."
     study.add(f"Coefficients, n = {N}", pd.concat(tables, names=["design"]), about)

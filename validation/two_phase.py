@@ -97,7 +97,7 @@ def both_errors(rng):
 
 
 def main():
-    study, tables = Study("two_phase", replicates=500), {}
+    study, tables = Study("two_phase", "Two-phase sampling", replicates=500), {}
     for (r, exact), published in PUBLISHED.items():
         ours = accuracy(study.run(partial(by_case, r, exact)), TRUTH)
         tables[f"{r:g}", f"{exact:.0%}"] = ours.join(pd.DataFrame(published, TRUTH, PAPER_COLUMNS))

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from statsurv._checks import listing, suggestion
+from statsurv._saved import saved
 from statsurv._typing import IntArray
 from statsurv.data.levels import factorize
 from statsurv.data.outcome import is_label
@@ -18,6 +19,7 @@ from statsurv.estimation.hazard import UNKNOWN
 CENSORED = -2  # the code of a subject without an event
 
 
+@saved("causes")
 @dataclass(frozen=True)
 class Causes:
     """The causes that have events, in order. It describes no subject, so it outlives the data."""

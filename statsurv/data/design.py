@@ -12,11 +12,13 @@ import pandas as pd
 import patsy
 
 from statsurv._checks import listing, warn
+from statsurv._saved import saved
 from statsurv._typing import FloatArray
 from statsurv.data import columns, factors
 from statsurv.data.expressions import find_uses
 
 
+@saved("design")
 class Design:
     """The columns of one equation. It has no intercept, and holds no data.
 

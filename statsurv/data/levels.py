@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 
 from statsurv._checks import listing
+from statsurv._saved import saved
 from statsurv._typing import IntArray
 from statsurv.data import columns
 
 
+@saved("levels")
 @dataclass(frozen=True)
 class Levels:
     """The distinct values of some columns, in order. Crossed columns give tuples."""

@@ -8,6 +8,7 @@ import pandas as pd
 import patsy
 
 from statsurv._checks import listing
+from statsurv._saved import saved
 from statsurv._typing import FloatArray, IntArray
 from statsurv.data import columns
 from statsurv.data.design import Design
@@ -15,11 +16,12 @@ from statsurv.data.expressions import find_uses
 from statsurv.data.levels import Levels, factorize
 from statsurv.data.source import Equation, Source, parse
 from statsurv.estimation.linalg import first_dependence, standardize
-from statsurv.estimation.marker.calibration import Measurements
+from statsurv.estimation.measurement_error.calibration import Measurements
 
 EXACT = 1e-12  # error variance, as a share of the marker's, below which there is no error
 
 
+@saved("time-basis")
 @dataclass(frozen=True)
 class TimeBasis:
     """The functions of time in a marker's curve, made orthonormal on the measurements."""
@@ -53,6 +55,7 @@ class TimeBasis:
         return replace(self, limits=(limits[0], limits[1]))
 
 
+@saved("marker-design")
 class MarkedDesign(Design):
     """The marker's own column, followed by those of the hazard's formula."""
 

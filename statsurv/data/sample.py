@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from statsurv._saved import saved
 from statsurv._typing import BoolArray, FloatArray, IntArray
 from statsurv.data import columns
 from statsurv.data.levels import encode, per_group
@@ -16,6 +17,7 @@ from statsurv.estimation.follow_up import FollowUp
 from statsurv.estimation.predictor import Predictor, Stepwise
 
 
+@saved("sample")
 @dataclass(frozen=True)
 class Sample:
     """Complete rows, ordered by subject and time. Rows of zero weight are left out."""

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from statsurv._checks import listing
+from statsurv._saved import saved
 from statsurv._typing import BoolArray, FloatArray, IntArray
 from statsurv.data import columns
 from statsurv.data.design import Design
@@ -30,6 +31,7 @@ class NewRows:
     is_path: bool = False
 
 
+@saved("schema")
 @dataclass(frozen=True)
 class Schema:
     """The designs, strata and offset of a model. It holds no data."""

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from statsurv._saved import saved
 from statsurv._typing import FloatArray, IntArray
 from statsurv.data.design import Design
 from statsurv.estimation.predictor import Product, Tabulated, Varying
 
 
+@saved("time-terms")
 @dataclass(frozen=True)
 class TimeTerms:
     """A design that reads a time variable, and the span of times on which it was learnt."""
@@ -62,6 +64,7 @@ class TimeTerms:
         return Tabulated(paths, typical, offset)
 
 
+@saved("time-terms.product-paths")
 @dataclass(frozen=True)
 class ProductPaths:
     """Columns such as ``x:np.log(t)``, looked up without patsy."""
@@ -75,6 +78,7 @@ class ProductPaths:
         return values
 
 
+@saved("time-terms.general-paths")
 @dataclass(frozen=True)
 class GeneralPaths:
     """Columns such as ``I(t > wait)``, built by patsy for each pair of row and time."""

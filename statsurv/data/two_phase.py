@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from statsurv._checks import listing
+from statsurv._saved import saved
 from statsurv._typing import BoolArray, FloatArray, IntArray
 from statsurv.data import columns
 from statsurv.data.levels import Levels, encode, per_group
@@ -71,6 +72,7 @@ class TwoPhase:
         return f"TwoPhase({', '.join([repr(self.formula), *shown])})"
 
 
+@saved("sampling-report")
 class SamplingReport:
     """A two-phase design as it was fitted: ``res.sampling``."""
 
@@ -89,6 +91,7 @@ class SamplingReport:
         return f"{self}\n{self._table}"
 
 
+@saved("cohort")
 @dataclass(frozen=True)
 class Cohort:
     """Everyone in the first phase."""

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from statsurv._saved import saved
 from statsurv._typing import BoolArray, FloatArray
 
 
+@saved("settings")
 @dataclass(frozen=True)
 class Settings:
     """How to solve. None leaves the choice to the solver."""

@@ -4,12 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from statsurv._saved import saved
 from statsurv._typing import BoolArray, FloatArray, IntArray
 
 RELATIVE_TIE = 1e-10  # times this close differ by rounding only
 ORIGIN = 0  # the tick before all times, so that an event at time 0 has a risk set
 
 
+@saved("follow-up")
 @dataclass(frozen=True)
 class FollowUp:
     """Subjects, and the rows on which their covariates are constant.
@@ -57,7 +59,7 @@ class FollowUp:
         return self.left == self.right
 
     @property
-    def bracketed(self) -> BoolArray:
+    def interval_censored(self) -> BoolArray:
         """Subjects whose event is left- or interval-censored."""
         return ~self.censored & ~self.exact
 

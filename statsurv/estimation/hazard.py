@@ -9,6 +9,7 @@ from typing import Self, TypeAlias
 import numpy as np
 from scipy import sparse
 
+from statsurv._saved import saved
 from statsurv._typing import BoolArray, FloatArray, IntArray
 from statsurv.estimation.estimate import Estimate
 from statsurv.estimation.follow_up import FollowUp
@@ -20,6 +21,7 @@ UNKNOWN = -1  # the cause of an event whose cause was not seen
 Loadings: TypeAlias = FloatArray | sparse.sparray
 
 
+@saved("problem")
 @dataclass(frozen=True)
 class Problem:
     """F_k(t) = 1 - exp(-G_k(Σ λ_j exp(η_k(t_j)))) for each cause k, summed over jumps up to t."""
@@ -44,6 +46,7 @@ class Problem:
         return np.concatenate([one.scale for one in self.predictors])
 
 
+@saved("baseline")
 @dataclass(frozen=True)
 class Baseline:
     """One cause's finite jumps, ordered by stratum and then time.
@@ -83,7 +86,7 @@ class HazardEstimate(Estimate):
         """
 
     @abstractmethod
-    def baseline_slope(self, loadings: Loadings) -> FloatArray:
+    def baseline_jacobian(self, loadings: Loadings) -> FloatArray:
         """Differentiate ``jumps @ loadings`` in `params`, along the profile: (k, params)."""
 
     @abstractmethod
@@ -109,6 +112,7 @@ class HazardEstimate(Estimate):
         return Remembered(self)
 
 
+@saved("estimate-without-data")
 class Remembered(Estimate):
     """What is left of a `HazardEstimate` once its data are removed."""
 

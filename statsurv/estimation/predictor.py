@@ -12,6 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
+from statsurv._saved import saved
 from statsurv._typing import FloatArray, IntArray
 
 BLOCK_CELLS = 2**16  # rows × times in a block: small enough to stay in the cache
@@ -32,6 +33,7 @@ class Predictor(ABC):
         """Give what was subtracted from the covariates: (times, params), or (1, params)."""
 
 
+@saved("predictor.stepwise")
 class Stepwise(Predictor):
     """η = x'β + offset on each row."""
 
@@ -79,6 +81,7 @@ class Varying(Predictor):
         """Evaluate each of these rows at each of these times, whether it is at risk or not."""
 
 
+@saved("predictor.product")
 class Product(Varying):
     """Covariates such as ``x:np.log(t)``: each is a row's part times a time's part."""
 
@@ -117,6 +120,7 @@ class _ProductBlock(Block):
         )
 
 
+@saved("predictor.tabulated")
 class Tabulated(Varying):
     """Any other covariates in time, from a function of pairs of a row and a time."""
 

@@ -8,9 +8,11 @@ import numpy as np
 from scipy.special import expit
 
 from statsurv._core import cells
+from statsurv._saved import saved
 from statsurv._typing import BoolArray, FloatArray, IntArray
 
 
+@saved("selection")
 @dataclass(frozen=True)
 class Selection:
     """A cohort, with its selection probabilities known, or logistic in `x` within each cell."""

@@ -12,12 +12,14 @@ def solve(problem: Problem, settings: Settings) -> HazardEstimate:
     For Cox's model with exact times the jumps profile out, and nothing is missing for EM to fill
     in, so either method maximizes the partial likelihood.
     """
-    if settings.method == "em" and any(one._shape[1] > 1 for one in problem.transformations):
+    if settings.method == "em" and any(
+        one.shape_parameters[1] > 1 for one in problem.transformations
+    ):
         raise ValueError(
             "method='em' needs a transformation that comes from a frailty, and Box-Cox with "
             "rho > 1 does not. Use method='newton'."
         )
-    is_cox = [one._is_identity for one in problem.transformations] == [True]
-    if is_cox and not problem.follow_up.bracketed.any():
+    is_cox = [one.is_identity for one in problem.transformations] == [True]
+    if is_cox and not problem.follow_up.interval_censored.any():
         return solve_partial(problem, settings)
     return solve_npmle(problem, settings)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from statsurv._saved import saved
 from statsurv._typing import FloatArray
 from statsurv.estimation.estimate import Estimate
 from statsurv.estimation.linalg import invert
@@ -23,6 +24,7 @@ DESCRIPTIONS = {
 MODEL_BASED = ("nonrobust", "opg", "profile")
 
 
+@saved("covariance")
 @dataclass(frozen=True)
 class Covariance:
     """A covariance matrix, with what is needed to carry it over to curves."""

@@ -10,6 +10,7 @@ from typing import TypeVar
 import numpy as np
 
 from statsurv._checks import whole_number
+from statsurv._saved import saved
 from statsurv._threads import one_blas_thread
 from statsurv._typing import BoolArray, FloatArray, Seed
 from statsurv.estimation.estimate import Estimate, UnidentifiedError
@@ -22,6 +23,7 @@ MOST_BATCHES = 4  # for each worker: enough to balance the load
 QUIET_SECONDS = 2.0  # before a bar appears unasked
 
 
+@saved("resampling")
 @dataclass(frozen=True)
 class Resampling:
     """The resampling options of `fit`. The seed is always definite, so later calls repeat."""
@@ -50,6 +52,7 @@ def definite(seed: Seed) -> int:
     return whole_number("seed", seed, 0)
 
 
+@saved("replicates")
 @dataclass(frozen=True)
 class Replicates:
     """What the replicates that succeeded returned, one in each row."""

@@ -9,8 +9,8 @@ from statsurv._checks import fits_in_memory
 from statsurv._typing import BoolArray, FloatArray
 from statsurv.estimation.shape_size.size import Monotone
 from statsurv.estimation.shape_size.solver import ShapeSizeEstimate, Surface
-from statsurv.inference.bands import PercentileBand
 from statsurv.inference.covariance import Covariance
+from statsurv.inference.curves.bands import PercentileBand
 
 
 def mean(surface: Surface, x: FloatArray, times: FloatArray) -> FloatArray:

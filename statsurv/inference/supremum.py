@@ -10,7 +10,7 @@ import numpy as np
 
 from statsurv._checks import fits_in_memory, level, whole_number
 from statsurv._typing import FloatArray, Seed
-from statsurv.inference.bands import critical_value
+from statsurv.inference.curves.bands import critical_value
 from statsurv.inference.resampling import definite
 
 N_SIM = 10_000

@@ -6,10 +6,12 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from statsurv._saved import saved
 from statsurv._typing import FloatArray, IntArray
 from statsurv.estimation.selection import Selection
 
 
+@saved("units")
 @dataclass(frozen=True)
 class Units:
     """The independent units of a sample: subjects, their clusters, or a two-phase cohort."""

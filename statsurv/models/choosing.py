@@ -41,7 +41,7 @@ class ChoosingTransformation:
         """Copy the model, sharing its data, or refuse a transformation that they do not allow."""
         several = isinstance(transformation, Mapping)
         chosen = transformation.values() if several else [transformation]
-        if not all(one._is_identity for one in chosen):
+        if not all(one.is_identity for one in chosen):
             self._require_any_transformation()
         model = copy.copy(self)
         model.transformation = transformation

@@ -9,9 +9,9 @@ import numpy as np
 from statsurv._checks import listing, warn
 from statsurv._typing import FloatArray
 from statsurv.data.schema import NewRows
-from statsurv.estimation.competing import first_overfull, share_overfull
+from statsurv.estimation.competing_risks import first_overfull, share_overfull
 from statsurv.graphics.stacked import plot_stacked
-from statsurv.inference.prediction import Request
+from statsurv.inference.curves.prediction import Request
 from statsurv.models.diagnostics import Diagnostics
 from statsurv.models.hazard_results import HazardResults
 from statsurv.models.results import Note
@@ -40,7 +40,7 @@ class CompetingRisksResults(Diagnostics, HazardResults):
 
     @property
     def _specification(self) -> Any:
-        shapes = {cause: one._shape for cause, one in self.model.transformation.items()}
+        shapes = {cause: one.shape_parameters for cause, one in self.model.transformation.items()}
         return shapes, self.model._horizons
 
     def _describe_model(self) -> Facts:
@@ -57,7 +57,7 @@ class CompetingRisksResults(Diagnostics, HazardResults):
         notes = super()._fit_notes()
         if (share := share_overfull(self._estimate)) >= OVERFULL:
             remedy = "Compare with a fit of one cause, by reduced=."
-            if not self.model._sample.follow_up.bracketed.any():
+            if not self.model._sample.follow_up.interval_censored.any():
                 horizon = first_overfull(self._estimate, OVERFULL)
                 remedy = f"Refit with horizon={horizon:.4g}, where that begins, or use FineGray."
             text = (

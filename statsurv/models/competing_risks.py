@@ -11,7 +11,7 @@ from statsurv.data.causes import CENSORED, Causes, read_causes
 from statsurv.data.reading import Needs, read_sample
 from statsurv.data.reduced import ReducedSource
 from statsurv.data.sample import Sample
-from statsurv.estimation import competing
+from statsurv.estimation import competing_risks as competing
 from statsurv.estimation.estimate import Settings
 from statsurv.estimation.follow_up import ORIGIN, count_up_to
 from statsurv.estimation.hazard import UNKNOWN, HazardEstimate, Problem
@@ -131,7 +131,7 @@ class CompetingRisksModel(ChoosingTransformation, SurvivalModel):
     def _prepare(self, sample: Sample, horizon: str | float | None, is_reduced: bool) -> None:
         """Change the follow-up as `estimation.competing` explains, and say so."""
         seen, counts = sample.follow_up, sample.counts
-        is_exact, ticks = not seen.bracketed.any(), np.full(seen.n_strata, seen.never)
+        is_exact, ticks = not seen.interval_censored.any(), np.full(seen.n_strata, seen.never)
         if isinstance(horizon, str) and horizon != "auto":
             raise ValueError(f"horizon must be 'auto', a time or None, not {horizon!r}.")
         if horizon is not None and not isinstance(horizon, str):

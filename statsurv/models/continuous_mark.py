@@ -10,9 +10,9 @@ from statsurv._typing import FloatArray
 from statsurv.data import columns
 from statsurv.data.reading import Needs
 from statsurv.data.sample import Sample
+from statsurv.estimation.continuous_mark.sieve import CUBIC, Sieve, Spline, weighted_quantiles
+from statsurv.estimation.continuous_mark.solver import MarkEstimate, MarkProblem, solve_marks
 from statsurv.estimation.estimate import Settings
-from statsurv.estimation.marks.sieve import CUBIC, Sieve, Spline, weighted_quantiles
-from statsurv.estimation.marks.solver import MarkEstimate, MarkProblem, solve_marks
 from statsurv.models.mark_results import ContinuousMarkResults
 from statsurv.models.model import SurvivalModel
 from statsurv.models.results import Note
@@ -86,7 +86,7 @@ class ContinuousMarkModel(SurvivalModel):
         transformation: str = "ph",
         **options: Any,
     ) -> None:
-        if not as_transformation(transformation)._is_identity:
+        if not as_transformation(transformation).is_identity:
             raise ValueError(
                 "ContinuousMarkModel takes only transformation='ph': any other would act on a "
                 "density, so the fit would depend on the unit of the mark."

@@ -105,9 +105,7 @@ class CoxAalenModel(ChoosingTransformation, SurvivalModel):
         options |= {"status": status, "entry": entry, "offset": offset}
         source = self._source(endog, exog)
         equations = {"": source.main, "additive": [] if additive is None else additive}
-        sample = self._read(
-            source, options, Needs(gaps=self.transformation._is_identity), equations
-        )
+        sample = self._read(source, options, Needs(gaps=self.transformation.is_identity), equations)
         self._additive_names = ["Intercept", *self._schema.designs["additive"].names]
         if "Intercept" in self._additive_names[1:]:
             raise ValueError("An additive covariate is named 'Intercept'. Rename it.")
@@ -118,7 +116,7 @@ class CoxAalenModel(ChoosingTransformation, SurvivalModel):
         self._is_stratified = groups is not None and np.array_equal(
             groups, seen.by_row(groups[seen.last_row])
         )
-        self._has_intervals = bool(seen.bracketed.any())
+        self._has_intervals = bool(seen.interval_censored.any())
         self._has_entry = bool((seen.entry != ORIGIN).any())
         self._check_overlap()
 
@@ -128,7 +126,7 @@ class CoxAalenModel(ChoosingTransformation, SurvivalModel):
     @property
     def _estimator(self) -> str:
         # After delayed entry, G makes some weights of the estimating equations negative.
-        truncated = self._has_entry and not self.transformation._is_identity
+        truncated = self._has_entry and not self.transformation.is_identity
         if self.n_bins is None and not (self._has_intervals or truncated):
             return EQUATIONS
         return STRATIFIED if self.n_bins is None and self._is_stratified else BINNED

@@ -13,10 +13,10 @@ from statsurv.estimation.cox_aalen.bins import quantiles
 from statsurv.estimation.cox_aalen.estimate import Coefficients
 from statsurv.graphics.curves import plot_curves
 from statsurv.graphics.style import new_panels, text
-from statsurv.inference.accumulation import runs
-from statsurv.inference.bands import Band, WaldBand, tidy
 from statsurv.inference.cox_aalen.effects import Effect
 from statsurv.inference.cox_aalen.spread import Gradient, Spread
+from statsurv.inference.curves.accumulation import runs
+from statsurv.inference.curves.bands import Band, WaldBand, tidy
 from statsurv.inference.supremum import N_SIM, SimultaneousBand
 from statsurv.models.predicting import read_times
 

@@ -12,16 +12,16 @@ from statsurv._typing import FloatArray
 from statsurv.data import columns
 from statsurv.estimation.cox_aalen.bounded import BinnedEstimate
 from statsurv.estimation.cox_aalen.estimate import AdditiveEstimate, Coefficients
-from statsurv.inference.bands import Band
 from statsurv.inference.covariance import MODEL_BASED, Covariance
 from statsurv.inference.cox_aalen import prediction
 from statsurv.inference.cox_aalen.residuals import martingale
 from statsurv.inference.cox_aalen.spread import Spread
 from statsurv.inference.cox_aalen.totals import Totals
+from statsurv.inference.curves.bands import Band
+from statsurv.inference.curves.prediction import Request
+from statsurv.inference.curves.steps import trace
 from statsurv.inference.diagnostics.residuals import on_last_row
-from statsurv.inference.prediction import Request
 from statsurv.inference.resampling import run_replicates
-from statsurv.inference.steps import trace
 from statsurv.models.cox_aalen_effects import AdditiveEffects
 from statsurv.models.diagnostics import KINDS, Diagnostics
 from statsurv.models.results import Note
@@ -86,7 +86,7 @@ class CoxAalenResults(AdditiveEffects, Diagnostics):
 
     @property
     def _ratio_label(self) -> str:  # type: ignore[override]
-        return "Hazard ratio" if self.model.transformation._is_identity else "exp(coefficient)"
+        return "Hazard ratio" if self.model.transformation.is_identity else "exp(coefficient)"
 
     @property
     def _why_not_comparable(self) -> str | None:
@@ -96,7 +96,12 @@ class CoxAalenResults(AdditiveEffects, Diagnostics):
     def _specification(self) -> Any:
         model = self.model
         knots = self._coefficients.knots.tolist()
-        return model.transformation._shape, model._estimator, set(model._additive_names), knots
+        return (
+            model.transformation.shape_parameters,
+            model._estimator,
+            set(model._additive_names),
+            knots,
+        )
 
     @property
     def _likelihood_label(self) -> str:

@@ -105,7 +105,7 @@ class Diagnostics(SurvivalResults):
 
     def _schoenfeld(self, estimate: HazardEstimate, causes: dict[int, Hashable]) -> pd.DataFrame:
         follow_up, known = estimate.problem.follow_up, estimate.problem.cause
-        if follow_up.bracketed.any() and not follow_up.event.any():
+        if follow_up.interval_censored.any() and not follow_up.event.any():
             raise ValueError(
                 "Schoenfeld residuals need exact event times, and these events lie in intervals. "
                 "check_fit() tests proportionality for any censoring."

@@ -165,7 +165,7 @@ class FineGray(SurvivalModel):
     def _check_follow_up(self) -> None:
         sample, seen = self._sample, self._sample.follow_up
         sample.refuse(
-            seen.bracketed,
+            seen.interval_censored,
             "FineGray needs exact or right-censored times, but an event lies in an interval",
             "Use CompetingRisksModel.",
         )

@@ -9,17 +9,17 @@ import numpy as np
 from statsurv._typing import FloatArray, IntArray
 from statsurv.data.schema import NewRows
 from statsurv.estimation.hazard import Baseline, HazardEstimate
-from statsurv.inference import brackets, hazard_curves
-from statsurv.inference.accumulation import Accumulation, Rows, Steps
-from statsurv.inference.bands import Band, Bounded, Envelope
 from statsurv.inference.covariance import MODEL_BASED
-from statsurv.inference.delta import Uncertainty
-from statsurv.inference.hazard_band import HazardBand
-from statsurv.inference.hazard_curves import Group
-from statsurv.inference.linearized import MOST_KNOTS
-from statsurv.inference.prediction import Means, Request
-from statsurv.inference.standardizing import Population, covariances
-from statsurv.inference.steps import InvertedBand, finite, trace
+from statsurv.inference.curves import hazard_curves, interval_censoring
+from statsurv.inference.curves.accumulation import Accumulation, Rows, Steps
+from statsurv.inference.curves.bands import Band, Bounded, Envelope
+from statsurv.inference.curves.delta import Uncertainty
+from statsurv.inference.curves.hazard_band import HazardBand
+from statsurv.inference.curves.hazard_curves import Group
+from statsurv.inference.curves.linearized import MOST_KNOTS
+from statsurv.inference.curves.prediction import Means, Request
+from statsurv.inference.curves.standardizing import Population, covariances
+from statsurv.inference.curves.steps import InvertedBand, finite, trace
 from statsurv.models.results import SurvivalResults
 
 
@@ -122,7 +122,7 @@ class HazardPredictions(SurvivalResults):
                 group.with_steps(place(one.steps, last[one.steps.stratum]) for one in group.causes)
                 for group in groups
             ]
-            for place in (brackets.latest, brackets.earliest)
+            for place in (interval_censoring.latest, interval_censoring.earliest)
         ]
 
     # What `Predicting` asks for

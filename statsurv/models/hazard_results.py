@@ -9,13 +9,13 @@ import pandas as pd
 
 from statsurv._checks import choice, fits_in_memory, level, positive, warn
 from statsurv._typing import FloatArray
-from statsurv.inference import hazard_curves
-from statsurv.inference.accumulation import UNBOUNDED, Accumulation, Rows, Steps
-from statsurv.inference.bands import Band, Bounded, Envelope, WaldBand, as_index, tidy
-from statsurv.inference.baseline_rate import BaselineRate
-from statsurv.inference.hazard_band import HazardBand
-from statsurv.inference.hazard_curves import Group
-from statsurv.inference.smoothing import KERNELS, RateBand
+from statsurv.inference.curves import hazard_curves
+from statsurv.inference.curves.accumulation import UNBOUNDED, Accumulation, Rows, Steps
+from statsurv.inference.curves.bands import Band, Bounded, Envelope, WaldBand, as_index, tidy
+from statsurv.inference.curves.baseline_rate import BaselineRate
+from statsurv.inference.curves.hazard_band import HazardBand
+from statsurv.inference.curves.hazard_curves import Group
+from statsurv.inference.curves.smoothing import KERNELS, RateBand
 from statsurv.models.hazard_predictions import HazardPredictions
 from statsurv.models.predicting import read_times
 from statsurv.transformations import Logarithmic

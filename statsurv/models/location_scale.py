@@ -126,7 +126,7 @@ class LocationScaleModel(SurvivalModel):
     def _check_outcome(self) -> None:
         sample, seen = self._sample, self._sample.follow_up
         sample.refuse(
-            seen.bracketed,
+            seen.interval_censored,
             "LocationScaleModel needs exact or right-censored times, but some are left- or "
             "interval-censored",
             "Use TransformationModel.",

@@ -13,12 +13,12 @@ from statsurv._typing import FloatArray
 from statsurv.data.schema import NewRows
 from statsurv.estimation.follow_up import RELATIVE_TIE
 from statsurv.estimation.location_scale.estimate import RankEstimate
-from statsurv.inference.bands import Band, WaldBand, tidy
-from statsurv.inference.baseline_rate import FEW_AT_RISK, N_TIMES
 from statsurv.inference.covariance import Covariance
+from statsurv.inference.curves.bands import Band, WaldBand, tidy
+from statsurv.inference.curves.baseline_rate import FEW_AT_RISK, N_TIMES
+from statsurv.inference.curves.prediction import Request
+from statsurv.inference.curves.smoothing import KERNELS, RateBand, Smoother, choose_bandwidth
 from statsurv.inference.location_scale import Curves, Profiles, draw_curves, log_of, spread
-from statsurv.inference.prediction import Request
-from statsurv.inference.smoothing import KERNELS, RateBand, Smoother, choose_bandwidth
 from statsurv.models.predicting import read_times
 from statsurv.models.results import SurvivalResults
 

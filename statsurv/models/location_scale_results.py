@@ -14,11 +14,11 @@ from statsurv.data import columns
 from statsurv.estimation.location_scale.estimate import ErrorLaw, RankEstimate
 from statsurv.graphics.curves import plot_curves
 from statsurv.graphics.style import new_axes
-from statsurv.inference.bands import tidy
 from statsurv.inference.covariance import Covariance
+from statsurv.inference.curves.bands import tidy
+from statsurv.inference.curves.prediction import AXIS_LABELS
 from statsurv.inference.diagnostics.concordance import combine, concordance
 from statsurv.inference.location_scale import STEEPEST, Curves, Profiles
-from statsurv.inference.prediction import AXIS_LABELS
 from statsurv.models.location_scale_curves import LocationScaleCurves, thinned
 from statsurv.models.predicting import read_quantiles
 from statsurv.models.results import Note

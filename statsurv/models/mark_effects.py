@@ -9,9 +9,9 @@ from statsmodels.stats.contrast import ContrastResults
 from statsurv._checks import choice, listing, suggestion, warn
 from statsurv._typing import FloatArray, Seed
 from statsurv.data import columns
-from statsurv.graphics.mark_effects import EffectScale, plot_effects
+from statsurv.graphics.continuous_mark import EffectScale, plot_effects
 from statsurv.inference import wald
-from statsurv.inference.bands import WaldBand, tidy
+from statsurv.inference.curves.bands import WaldBand, tidy
 from statsurv.inference.supremum import N_SIM, SupremumTest, band_critical_value, supremum_test
 
 if TYPE_CHECKING:

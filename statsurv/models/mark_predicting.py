@@ -9,12 +9,12 @@ import pandas as pd
 from statsurv._checks import fits_in_memory, warn
 from statsurv._typing import FloatArray
 from statsurv.data.schema import NewRows
-from statsurv.estimation.marks.sieve import Nodes
+from statsurv.estimation.continuous_mark.sieve import Nodes
 from statsurv.graphics.curves import plot_curves
-from statsurv.inference.bands import Band, WaldBand, tidy
+from statsurv.inference.continuous_mark import MarkCurves
 from statsurv.inference.covariance import MODEL_BASED
-from statsurv.inference.mark_curves import MarkCurves
-from statsurv.inference.prediction import Prediction, Request, StandardizedCurves
+from statsurv.inference.curves.bands import Band, WaldBand, tidy
+from statsurv.inference.curves.prediction import Prediction, Request, StandardizedCurves
 from statsurv.models.predicting import MOST_PLOTTED, Predicting
 
 if TYPE_CHECKING:

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import pandas as pd
 
 from statsurv._typing import FloatArray
-from statsurv.estimation.marks.solver import MarkEstimate
+from statsurv.estimation.continuous_mark.solver import MarkEstimate
 from statsurv.inference.covariance import MODEL_BASED, Covariance
 from statsurv.models.mark_effects import NULLS, MarkEffects
 from statsurv.models.mark_predicting import MarkPredicting

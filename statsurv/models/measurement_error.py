@@ -15,8 +15,13 @@ from statsurv.data.sample import Sample
 from statsurv.estimation.estimate import Settings
 from statsurv.estimation.follow_up import FollowUp
 from statsurv.estimation.hazard import HazardEstimate, Problem
-from statsurv.estimation.marker.calibration import Calibration, Induced, Measurements, Populations
-from statsurv.estimation.marker.induced import InducedEstimate, coarsen, delay, last_tick
+from statsurv.estimation.measurement_error.calibration import (
+    Calibration,
+    Induced,
+    Measurements,
+    Populations,
+)
+from statsurv.estimation.measurement_error.induced import InducedEstimate, coarsen, delay, last_tick
 from statsurv.estimation.solve import solve
 from statsurv.inference.covariance import MODEL_BASED
 from statsurv.models.measurement_error_results import HISTORIES, MeasurementErrorResults
@@ -150,7 +155,7 @@ class MeasurementErrorCox(SurvivalModel):
                 "visits, one for each term of marker=, and every event came sooner. Use fewer "
                 "terms, and check that visits and events are timed on one clock."
             )
-        if self.ties == "efron" and at_risk.bracketed.any():
+        if self.ties == "efron" and at_risk.interval_censored.any():
             raise ValueError("ties='efron' applies only to exact and right-censored times.")
         self._at_risk: FollowUp | None = coarsen(at_risk, self.grid) if self.grid else at_risk
         self._n_never = sample.count(never)
@@ -165,7 +170,7 @@ class MeasurementErrorCox(SurvivalModel):
                 "marker's mixed model only."
             )
         late = whole.times[at_risk.entry] > np.maximum(whole.times[whole.left], 0.0)
-        if unsure := sample.count(at_risk.bracketed & late):
+        if unsure := sample.count(at_risk.interval_censored & late):
             yield Note(
                 f"{unsure} events lie in an interval that began before the subject was at risk, "
                 "and are taken to have come after."

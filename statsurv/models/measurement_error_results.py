@@ -10,11 +10,11 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from statsurv._checks import choice, fits_in_memory, listing
 from statsurv._typing import IntArray
 from statsurv.data.schema import NewRows
-from statsurv.estimation.marker.induced import InducedEstimate
-from statsurv.graphics.trajectories import plot_trajectories
-from statsurv.inference.bands import WaldBand, tidy
+from statsurv.estimation.measurement_error.induced import InducedEstimate
+from statsurv.graphics.measurement_error import plot_trajectories
 from statsurv.inference.covariance import Covariance
-from statsurv.inference.marker_model import MarkerModel
+from statsurv.inference.curves.bands import WaldBand, tidy
+from statsurv.inference.measurement_error import MarkerModel
 from statsurv.models.diagnostics import Diagnostics
 from statsurv.models.hazard_results import HazardResults
 from statsurv.models.predicting import read_times

@@ -14,8 +14,8 @@ from statsurv.data import columns
 from statsurv.data.schema import NewRows
 from statsurv.estimation.follow_up import RELATIVE_TIE
 from statsurv.graphics.curves import plot_curves
-from statsurv.inference.bands import Band, WaldBand
-from statsurv.inference.prediction import (
+from statsurv.inference.curves.bands import Band, WaldBand
+from statsurv.inference.curves.prediction import (
     AXIS_LABELS,
     Means,
     Prediction,

@@ -114,7 +114,7 @@ class ProportionalRateModel(SurvivalModel):
                 "Pass the column that identifies each subject."
             )
         sample.refuse(
-            sample.follow_up.bracketed,
+            sample.follow_up.interval_censored,
             "ProportionalRateModel needs exact event times, but an event lies in an interval",
             "Write the outcome as Surv(start, stop, event).",
         )

@@ -1,25 +1,32 @@
 """The saved form of results.
 
-A result is saved as a call to `unpack` with a format version and an inner pickle. The outer layer
-never changes, so the version is read before anything else. The inner one holds our own classes,
-NumPy arrays and built-in types only, so it does not depend on the release of pandas or statsmodels.
+A file is a call to `unpack` with a format version and its content. That outer layer never changes,
+so the version is read before anything else. In format 2 the content is a pickle of built-in values,
+NumPy arrays and records. A record is a tag from `statsurv._saved` with a dict of attributes, so it
+depends on neither the layout of this package nor the release of pandas or statsmodels.
 
-To rename a saved class or change its attributes, raise `FORMAT_VERSION`, teach `_Unpickler` and
-the class's ``__setstate__`` to read the old form, and add a saved file to ``tests/saved``.
+To change a released record, raise `FORMAT_VERSION`, migrate the old form as `format1` does, and add
+saved files to ``tests/saved``.
 """
 
 import copyreg
 import io
 import os
 import pickle
+import pkgutil
+import secrets
+import shutil
 from functools import cache, cached_property
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-FORMAT_VERSION = 1
+from statsurv._saved import BY_TAG, TAG_BY_ID, saved
+
+FORMAT_VERSION = 2
 HEADER_BYTES = 64  # within which a saved file names this module
 
 
@@ -54,9 +61,31 @@ def save(results: Any, fname: Any) -> None:
     """Write wrapped results. If they cannot be saved, an existing file is left as it was."""
     content = pickle.dumps(results, protocol=4)
     if isinstance(fname, str | os.PathLike):
-        Path(fname).write_bytes(content)
+        _replace(Path(fname).resolve(), content)
     else:
         fname.write(content)
+
+
+def _replace(target: Path, content: bytes) -> None:
+    """Write beside the target and rename, so that a failure leaves the old file."""
+    if target.exists() and not target.is_file():  # such as a pipe, which cannot be replaced
+        target.write_bytes(content)
+        return
+    if target.exists() and not os.access(target, os.W_OK):
+        raise PermissionError(f"{target} is read-only.")
+    draft = target.with_name(f".{secrets.token_hex(8)}.tmp")
+    try:
+        with draft.open("xb") as file:
+            if target.exists():  # before any data are written, since they may be confidential
+                shutil.copymode(target, draft)
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(target)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(target)) from None
+    finally:
+        draft.unlink(missing_ok=True)
 
 
 def pack(results: Any) -> tuple[int, bytes]:
@@ -73,14 +102,34 @@ def unpack(version: int, content: bytes) -> Any:
             f"These results were saved in format {version}, and this release of statsurv reads "
             f"formats up to {FORMAT_VERSION}. Upgrade statsurv."
         )
-    return _Unpickler(io.BytesIO(content)).load()._wrapped()
+    if version == 1:
+        from statsurv.models import format1
+
+        return format1.read(content, _find)._wrapped()
+    return Reader(io.BytesIO(content)).load()._wrapped()
 
 
-class _Unpickler(pickle.Unpickler):
-    """The place to map the old names of classes to their new ones, in `find_class`."""
+def _find(tag: str) -> object:
+    if tag not in BY_TAG:  # modules load on first use, and each registers its own tags
+        models = import_module(__package__)
+        for family in pkgutil.iter_modules(models.__path__, f"{__package__}."):
+            import_module(family.name)
+    if tag not in BY_TAG:
+        raise ValueError(f"These results hold a {tag!r}, which is unknown here. Upgrade statsurv.")
+    return BY_TAG[tag]
+
+
+class Reader(pickle.Unpickler):
+    """Reads the content of format 2."""
+
+    def persistent_load(self, pid: str) -> object:
+        return _find(pid)
 
 
 class _Pickler(pickle.Pickler):
+    def persistent_id(self, value: object) -> str | None:
+        return TAG_BY_ID.get(id(value))
+
     def reducer_override(self, value: Any) -> Any:
         if isinstance(value, pd.DataFrame):
             data = [_plain(value.iloc[:, j]) for j in range(value.shape[1])]
@@ -118,19 +167,23 @@ def _plain(values: pd.Series | pd.Index) -> Any:
     return values.to_numpy() if isinstance(values.dtype, np.dtype) else values.to_numpy(object)
 
 
+@saved("frame")
 def _frame(data: list[Any], index: pd.Index, columns: pd.Index) -> pd.DataFrame:
     return pd.DataFrame(dict(enumerate(data)), index=index).set_axis(columns, axis=1)
 
 
+@saved("series")
 def _series(values: Any, index: pd.Index, name: Any) -> pd.Series:
     return pd.Series(values, index=index, name=name)
 
 
+@saved("index")
 def _index(levels: list[Any], names: list[Any]) -> pd.Index:
     if len(levels) > 1:
         return pd.MultiIndex.from_arrays(levels, names=names)
     return pd.Index(levels[0], name=names[0], tupleize_cols=False)
 
 
+@saved("categorical")
 def _categorical(codes: Any, categories: pd.Index, ordered: bool) -> pd.Categorical:
     return pd.Categorical.from_codes(codes, categories, ordered)

@@ -141,7 +141,7 @@ def _covariates(sample: Sample) -> np.ndarray:
 
 def _check_histories(sample: Sample) -> None:
     seen = sample.follow_up
-    if not sample.has_subject or seen.bracketed.any():
+    if not sample.has_subject or seen.interval_censored.any():
         raise ValueError(
             "ShapeSizeModel needs exact event times as rows of Surv(start, stop, event), and "
             "subject= to join each subject's rows."

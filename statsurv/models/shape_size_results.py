@@ -18,9 +18,9 @@ from statsurv.estimation.shape_size.solver import ShapeSizeEstimate
 from statsurv.graphics.curves import plot_curves
 from statsurv.inference import shape_size as curves
 from statsurv.inference import unit_norm, wald
-from statsurv.inference.bands import Band, PercentileBand
 from statsurv.inference.covariance import Covariance
-from statsurv.inference.prediction import Prediction, Request
+from statsurv.inference.curves.bands import Band, PercentileBand
+from statsurv.inference.curves.prediction import Prediction, Request
 from statsurv.models.predicting import MOST_PLOTTED
 from statsurv.models.results import Note, SurvivalResults
 from statsurv.models.summary import Facts

@@ -24,15 +24,15 @@ _LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}"} | {c: "\\" + c for c in 
 def describe_sample(sample: Sample) -> Facts:
     """Count the subjects by what is known of their event, and the rows left out."""
     seen = sample.follow_up
-    from_entry = seen.bracketed & (seen.left == seen.entry)
+    from_entry = seen.interval_censored & (seen.left == seen.entry)
     events = round(seen.by_row(sample.counts) @ seen.event)
     facts: Facts = [("Subjects", sample.count())]
     if seen.is_long:
         facts.append(("Rows", seen.n_rows))
-    facts.append(("Exact events" if seen.bracketed.any() else "Events", events))
+    facts.append(("Exact events" if seen.interval_censored.any() else "Events", events))
     optional = {
         "Left-censored": sample.count(from_entry),
-        "Interval-censored": sample.count(seen.bracketed & ~from_entry),
+        "Interval-censored": sample.count(seen.interval_censored & ~from_entry),
         "Right-censored": sample.count(seen.censored) if events <= sample.count(seen.exact) else 0,
         "Delayed entries": sample.count(seen.entry != ORIGIN),
         "Strata": seen.n_strata if sample.schema.strata else 0,

@@ -26,11 +26,11 @@ class TransformationResults(Diagnostics, HazardResults):
     @property
     def _ratio_label(self) -> str:  # type: ignore[override]
         named = {(0.0, 0.0): "Hazard ratio", (1.0, 0.0): "Odds ratio"}
-        return named.get(self.model.transformation._shape, "exp(coefficient)")
+        return named.get(self.model.transformation.shape_parameters, "exp(coefficient)")
 
     @property
     def _specification(self) -> Any:
-        return self.model.transformation._shape, self.model.ties
+        return self.model.transformation.shape_parameters, self.model.ties
 
     @property
     def _likelihood_label(self) -> str:
@@ -46,7 +46,7 @@ class TransformationResults(Diagnostics, HazardResults):
                 "coefficients stand, but curves leave that step out: they assume survival past it."
             )
             notes.append(Note(text, UserWarning))
-        if not self.model.transformation._is_identity and (seen.entry != ORIGIN).all():
+        if not self.model.transformation.is_identity and (seen.entry != ORIGIN).all():
             text = (
                 f"Nobody enters before time {seen.times[seen.entry.min()]:g}, so the model is "
                 "taken to hold for those who survive until then."
@@ -115,9 +115,9 @@ class TransformationModel(ChoosingTransformation, SurvivalModel):
         self.transformation = as_transformation(transformation)
         self.ties = choice("ties", ties, ("breslow", "efron"))
         options |= {"status": status, "entry": entry, "strata": strata, "offset": offset}
-        needs = Needs(gaps=self.transformation._is_identity)
+        needs = Needs(gaps=self.transformation.is_identity)
         sample = self._read(self._source(endog, exog), options, needs)
-        self._has_intervals = bool(sample.follow_up.bracketed.any())
+        self._has_intervals = bool(sample.follow_up.interval_censored.any())
         if ties == "efron" and not self._is_partial:
             raise ValueError(
                 "ties='efron' applies only to exact and right-censored times under "
@@ -126,7 +126,7 @@ class TransformationModel(ChoosingTransformation, SurvivalModel):
 
     @property
     def _is_partial(self) -> bool:
-        return self.transformation._is_identity and not self._has_intervals
+        return self.transformation.is_identity and not self._has_intervals
 
     def _solve(self, settings: Settings) -> HazardEstimate:
         sample = self._sample

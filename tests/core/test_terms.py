@@ -28,7 +28,7 @@ def test_slope_and_bend(g, kind):
 
     value, rise = g([A]), g([A + D]) - g([A])
     slope, bend = np.empty((2, 1)), np.empty((4, 1))
-    rest = *g._shape, np.array([[A], [D]]), slope, bend
+    rest = *g.shape_parameters, np.array([[A], [D]]), slope, bend
     if kind == "interval":
         terms.interval_terms(WEIGHT, value, rise, -np.expm1(-rise), 0, *rest)
     elif kind == "shared":

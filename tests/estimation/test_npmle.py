@@ -147,7 +147,7 @@ def test_the_general_solver_gives_coxs_estimate():
     assert_allclose(full.params, partial.params, rtol=1e-6)
     assert_allclose(full.loglike, partial.loglike_full)
     assert_allclose(full.information(), partial.information(), rtol=1e-6)
-    for method in ("baseline_influence", "baseline_slope", "baseline_covariance"):
+    for method in ("baseline_influence", "baseline_jacobian", "baseline_covariance"):
         found, expected = (getattr(one, method)(loadings) for one in (full, partial))
         assert_allclose(found, expected, rtol=1e-5, atol=1e-8)
 

@@ -180,7 +180,7 @@ def test_likelihood_and_derivatives_follow_the_definition(efron, kind):
     weights = problem.weights[problem.follow_up.event]
     assert_allclose(weights @ estimate.schoenfeld(), estimate.score())
     moved = slope(lambda b: held(problem, b).baselines[0].jumps, at)
-    assert_allclose(estimate.baseline_slope(np.eye(len(jumps))), moved, atol=1e-8)
+    assert_allclose(estimate.baseline_jacobian(np.eye(len(jumps))), moved, atol=1e-8)
 
 
 @both_rules
@@ -196,7 +196,7 @@ def test_influence_is_the_derivative_in_the_weights(efron, kind):
 
     exact = np.hstack([estimate.influence(), estimate.baseline_influence(loadings)])
     assert_allclose(exact, slope(solution, problem.weights).T, atol=1e-6)
-    for method in ("baseline_influence", "baseline_slope", "baseline_covariance"):
+    for method in ("baseline_influence", "baseline_jacobian", "baseline_covariance"):
         of = getattr(estimate, method)
         assert_allclose(of(sparse.csc_array(loadings)), of(loadings), atol=1e-12)
 
@@ -295,7 +295,9 @@ def test_strata_far_apart_keep_their_baselines():
         baseline = estimate.baselines[0]
         away = shifts[baseline.stratum, None] - baseline.centre
         ratio = np.exp(away @ estimate.params)
-        slope = estimate.baseline_slope(np.diag(ratio)) + away * (ratio * baseline.jumps)[:, None]
+        slope = (
+            estimate.baseline_jacobian(np.diag(ratio)) + away * (ratio * baseline.jumps)[:, None]
+        )
         return np.column_stack([ratio * baseline.jumps, slope])
 
     assert_allclose(at_shift(shifts), at_shift(0 * shifts), rtol=1e-5)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from statsurv.inference.smoothing import KERNELS, Smoother, choose_bandwidth
+from statsurv.inference.curves.smoothing import KERNELS, Smoother, choose_bandwidth
 
 PLACES = 1 + (np.arange(4000) + 0.5) / 1000
 TIMES = np.array([1.0, 1.2, 3.0, 4.9, 5.0])

@@ -1,7 +1,7 @@
 import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
 
-from statsurv.inference.steps import Areas, Heights, first_reached, thin
+from statsurv.inference.curves.steps import Areas, Heights, first_reached, thin
 
 JUMPS, LEVELS = np.array([1.0, 3.0, 4.0]), np.array([0.0, 0.2, 0.3, 0.8])
 

@@ -63,12 +63,12 @@ def test_a_profile_maximizes_over_the_other_parameters():
 
 @pytest.mark.filterwarnings("ignore:.*the grid")
 def test_each_cause_has_its_own_parameter():
-    data, grid = every_model.clean("causes"), [0.0, 1.0, 3.0]
-    choice = every_model.build("causes", *data).select_transformation(grid=grid)
+    data, grid = every_model.clean("competing-risks"), [0.0, 1.0, 3.0]
+    choice = every_model.build("competing-risks", *data).select_transformation(grid=grid)
     chosen = [[{1: ss.Logarithmic(a), 2: ss.Logarithmic(b)} for b in grid] for a in grid]
     llf = np.array(
         [
-            [every_model.fit("causes", *data, transformation=g).llf_full for g in row]
+            [every_model.fit("competing-risks", *data, transformation=g).llf_full for g in row]
             for row in chosen
         ]
     )

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import statsurv as ss
-from tests.marked import GRID, LONG, VALUES, fit, model, split, trial, waning
+from tests.continuous_mark_data import GRID, LONG, VALUES, fit, model, split, trial, waning
 
 DATA = trial()
 EVENT = DATA["right"].notna()

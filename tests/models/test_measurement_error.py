@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 from scipy.special import logsumexp
 
 import statsurv as ss
-from tests.marker_study import fit, model, study
+from tests.measurement_error_data import fit, model, study
 
 NEW = pd.DataFrame({"w": [0.0, 1.0], "z": [1.0, 0.0]})
 CENSORING = pytest.mark.parametrize(

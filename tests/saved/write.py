@@ -27,11 +27,13 @@ def variant(model, terms="x1 + x2", outcome=None, fit=None, **options):
     data, visits = every_model.clean(model)
     number = data["id"]
     data = data.assign(site=np.array(["a", "b"])[number % 2], known=0.1 * np.sin(number))
-    data = data.assign(count=1 + number % 2, family=number // 3, selected=number % 5 > 0, late=0.004)
+    data = data.assign(
+        count=1 + number % 2, family=number // 3, selected=number % 5 > 0, late=0.004
+    )
     if "left" in data:
         data = data.assign(left=data["left"].clip(lower=0.005), last=5.0)
     name, usual, needed = every_model.MODELS[model]
-    needed = needed | ({"measurements": visits} if model == "marker" else {})
+    needed = needed | ({"measurements": visits} if model == "measurement-error" else {})
     formula = f"{outcome or usual} ~ {terms}"
     built = getattr(ss, name).from_formula(formula, data, **needed | options)
     return built.fit(**{"seed": 1, "n_boot": 10} | (fit or {}))
@@ -53,13 +55,17 @@ CASES = {name: partial(every_model.clean_fit, name) for name in every_model.MODE
     "two-phase": partial(variant, "odds", sampling=ss.TwoPhase("arm", selected="selected")),
     "bootstrap": partial(variant, "odds", freq_weights="count", fit={"cov_type": "bootstrap"}),
     "late-entry": partial(variant, "odds", entry="late", transformation=ss.BoxCox(0.5)),
-    "causes-intervals": partial(variant, "causes", outcome=CAUSES, formulas={2: "x2"}),
-    "causes-reduced": partial(variant, "causes", outcome=CAUSES, reduced="last", cause=1),
+    "competing-risks-intervals": partial(
+        variant, "competing-risks", outcome=CAUSES, formulas={2: "x2"}
+    ),
+    "competing-risks-reduced": partial(
+        variant, "competing-risks", outcome=CAUSES, reduced="last", cause=1
+    ),
     "fine-gray-strata": partial(variant, "fine-gray", censoring_strata="site", cause=2),
     "cox-aalen-binned": partial(variant, "cox-aalen", n_bins=3),
     "cox-aalen-stratified": partial(variant, "cox-aalen", outcome=INTERVAL),
-    "marker-groups": partial(variant, "marker", marker_by="site", grid=20),
-    "ranks-scale": partial(variant, "ranks", scale="x1", reference_time=1.0),
+    "measurement-error-groups": partial(variant, "measurement-error", marker_by="site", grid=20),
+    "location-scale-scale": partial(variant, "location-scale", scale="x1", reference_time=1.0),
     "shape-size-monotone": partial(variant, "shape-size", size_link="monotone"),
 }
 

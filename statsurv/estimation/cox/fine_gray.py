@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from statsurv._saved import saved
 from statsurv._typing import BoolArray, FloatArray, IntArray
 from statsurv.estimation.cox.exposure import Derivatives, Exposure, exposures
 from statsurv.estimation.cox.likelihood import PartialLikelihood
@@ -36,6 +37,7 @@ def solve_fine_gray(
     return FineGrayEstimate(replace(problem, follow_up=own), sets, groups, settings)
 
 
+@saved("fine-gray.censoring-group")
 @dataclass(frozen=True)
 class _Group:
     """The subjects who share a censoring curve. It steps down whenever one is censored."""
@@ -184,6 +186,7 @@ class CensoringWeights(NamedTuple):
     effect: Callable[[FloatArray, FloatArray], FloatArray]  # see `_Censoring.effect`
 
 
+@saved("fine-gray.estimate")
 class FineGrayEstimate(PartialEstimate):
     """Its influence includes the part that comes through the censoring curves.
 

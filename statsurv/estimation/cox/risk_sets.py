@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from statsurv._core import risk_sets as kernels
+from statsurv._saved import saved
 from statsurv._typing import BoolArray, FloatArray, IntArray
 from statsurv.estimation.follow_up import FollowUp
 from statsurv.estimation.predictor import BLOCK_CELLS
@@ -15,6 +16,7 @@ MOST_BLOCK_ROWS = 1024
 ENTRY_BAND = 128  # rows that enter within this many jumps of each other may share a block
 
 
+@saved("cox.risk-set-changes")
 class Changes(NamedTuple):
     """The rows as they join and leave the risk set, going back in time."""
 
@@ -25,6 +27,7 @@ class Changes(NamedTuple):
     of_event: IntArray  # where each event's row joins
 
 
+@saved("cox.risk-sets")
 @dataclass(frozen=True)
 class RiskSets:
     """The jumps, ordered by stratum and time. Row i is at risk at lo[i] <= j < hi[i]."""

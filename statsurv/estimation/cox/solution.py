@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
+from statsurv._saved import saved
 from statsurv._typing import BoolArray, FloatArray
 from statsurv.estimation.cox.ascent import ascend
 from statsurv.estimation.cox.likelihood import Evaluation, PartialLikelihood
@@ -23,6 +24,7 @@ def solve_partial(problem: Problem, settings: Settings) -> "PartialEstimate":
     return PartialEstimate(problem, RiskSets.of(problem.follow_up), settings)
 
 
+@saved("cox.estimate")
 class PartialEstimate(HazardEstimate):
     """The maximum of the partial likelihood, with Breslow's or Efron's baseline."""
 
@@ -101,13 +103,13 @@ class PartialEstimate(HazardEstimate):
     def baseline_influence(self, loadings: Loadings) -> FloatArray:
         dense = loadings if isinstance(loadings, np.ndarray) else loadings.toarray()
         influence = self._jump_influence(dense * self._unit(self._point)[:, None])
-        influence += self.influence() @ self.baseline_slope(loadings).T
+        influence += self.influence() @ self.baseline_jacobian(loadings).T
         return influence
 
     def _jump_influence(self, loadings: FloatArray) -> FloatArray:
         return self.problem.follow_up.by_subject(self._point.jump_rows(loadings))
 
-    def baseline_slope(self, loadings: Loadings) -> FloatArray:
+    def baseline_jacobian(self, loadings: Loadings) -> FloatArray:
         return loadings.T @ self._slope
 
     @cached_property

@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from statsurv._core import binned
+from statsurv._core import cox_aalen_binned
 from statsurv._typing import FloatArray, IntArray
 from statsurv.estimation.cox_aalen.design import Basis
 from statsurv.estimation.cox_aalen.estimate import AdditiveProblem, BlindSpot, blind_spots
@@ -29,7 +29,7 @@ def default_bins(seen: FollowUp, counts: FloatArray) -> int:
 def choose_cuts(seen: FollowUp, counts: FloatArray, n_bins: int) -> FloatArray:
     """Cut time from the first entry to the last endpoint, at quantiles of the endpoints."""
     origin = max(seen.times[seen.entry.min()], 0.0)
-    left, bracketed = seen.times[seen.left], seen.bracketed
+    left, bracketed = seen.times[seen.left], seen.interval_censored
     followed = (seen.left > seen.entry) & (left > origin)
     if not followed.any():
         raise ValueError(
@@ -58,9 +58,12 @@ class BinnedLikelihood:
         # Centred on the events, a group without any sends β alone to infinity, and not A too.
         middle = predictor.x[seen.last_row[~seen.censored]].mean(axis=0)
         self.z, self.centre = (predictor.x - middle) / predictor.scale, predictor.mean + middle
-        self.exact, self.bracketed = np.flatnonzero(seen.exact), np.flatnonzero(seen.bracketed)
-        self.entered = np.flatnonzero((seen.entry != ORIGIN) & ~self.transformation._is_identity)
-        if self.transformation._is_identity:
+        self.exact, self.interval_censored = (
+            np.flatnonzero(seen.exact),
+            np.flatnonzero(seen.interval_censored),
+        )
+        self.entered = np.flatnonzero((seen.entry != ORIGIN) & ~self.transformation.is_identity)
+        if self.transformation.is_identity:
             start = np.maximum(seen.start, seen.by_row(seen.entry))
         else:  # S needs the whole history, so the first covariates hold from the origin
             start = seen.start.copy()
@@ -72,7 +75,10 @@ class BinnedLikelihood:
         late[self.entered] = 2 * self.n + np.arange(len(self.entered))
         spans = [
             (2 * seen.subject, self._followed[1]),
-            (2 * seen.subject + 1, np.where(seen.by_row(seen.bracketed), seen.stop, ORIGIN)),
+            (
+                2 * seen.subject + 1,
+                np.where(seen.by_row(seen.interval_censored), seen.stop, ORIGIN),
+            ),
             (seen.by_row(late), np.minimum(seen.stop, seen.by_row(seen.entry * (late >= 0)))),
         ]
         parts = [part for total, stop in spans for part in self._span(total, start, stop)]
@@ -112,17 +118,17 @@ class BinnedLikelihood:
 
     def totals(self, risk: FloatArray, levels: FloatArray) -> FloatArray:
         totals = np.empty(len(self.entries[0]) - 1)
-        binned.totals(*self.entries, risk, self.x, levels, totals)
+        cox_aalen_binned.totals(*self.entries, risk, self.x, levels, totals)
         return totals
 
     def masses(self, totals: FloatArray) -> FloatArray:
         """Give what each event needs to be positive: the rise over its interval, or its rate."""
-        at = 2 * self.bracketed
+        at = 2 * self.interval_censored
         return np.append(totals[at + 1] - totals[at], totals[2 * self.exact + 1])
 
     def value(self, totals: FloatArray, weights: FloatArray) -> float:
         """Give the log-likelihood; -inf or NaN where the data are impossible."""
-        g, exact, bracketed = self.transformation, self.exact, self.bracketed
+        g, exact, bracketed = self.transformation, self.exact, self.interval_censored
         left, other = totals[: 2 * self.n : 2], totals[1 : 2 * self.n : 2]
         terms = -g(left)
         terms[bracketed] += np.log(-np.expm1(-terms[bracketed] - g(other[bracketed])))
@@ -141,13 +147,13 @@ class BinnedLikelihood:
         )
         slope[late], bend[late] = g.derivative(totals[late]), g.derivative(totals[late], 2)
 
-        at, (a, b) = 2 * self.exact, g._shape
+        at, (a, b) = 2 * self.exact, g.shape_parameters
         log_slope = a / (1 + a * totals[at])
         slope[at] += (b - 1) * log_slope
         bend[at] -= (b - 1) * log_slope**2
         slope[at + 1], bend[at + 1] = 1 / totals[at + 1], -1 / totals[at + 1] ** 2
 
-        at = 2 * self.bracketed
+        at = 2 * self.interval_censored
         low, high = totals[at], totals[at + 1]
         odds = 1 / np.expm1(g(high) - g(low))
         falls, rises, curve = -slope[at], g.derivative(high), -odds * (1 + odds)
@@ -168,7 +174,7 @@ class BinnedLikelihood:
         gradient, half = np.zeros(size), np.zeros((size, size))
         slope, bend, cross = self.slopes(totals) * self.by_total(weights)
         risk = self.risk(params)
-        binned.derivatives(
+        cox_aalen_binned.derivatives(
             *self.entries, risk, self.x, levels, self.z, slope, bend, cross, gradient, half
         )
         return gradient, half + half.T

@@ -10,6 +10,7 @@ from typing import Self
 import numpy as np
 from scipy import linalg
 
+from statsurv._saved import saved
 from statsurv._typing import BoolArray, FloatArray
 from statsurv.estimation.cox_aalen.bins import BinnedLikelihood
 from statsurv.estimation.cox_aalen.estimate import (
@@ -62,6 +63,7 @@ def _bounded_step(
     return step / unit
 
 
+@saved("cox-aalen.binned-estimate")
 class BinnedEstimate(AdditiveEstimate):
     """The maximum. `point` holds the flattened b, then standardized β."""
 
@@ -134,7 +136,7 @@ class BinnedEstimate(AdditiveEstimate):
         b = np.diff(self.cuts).repeat(len(self.functions)) / np.ptp(self.cuts)
         point = np.append(b, np.zeros(len(scale)) if start is None else start * scale)
         left, right = self._evaluate(point)[1][: 2 * seen.n_subjects].reshape(-1, 2).T
-        exposure = problem.weights @ np.where(seen.bracketed, (left + right) / 2, left)
+        exposure = problem.weights @ np.where(seen.interval_censored, (left + right) / 2, left)
         events, total = problem.weights @ ~seen.censored, problem.weights.sum()
         point[: self.size] *= problem.transformation.inverse(events / total) * total / exposure
         return point

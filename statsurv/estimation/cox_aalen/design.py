@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
+from statsurv._saved import saved
 from statsurv._typing import FloatArray, IntArray
 from statsurv.estimation.linalg import standardize
 
@@ -13,6 +14,7 @@ FACETS_PER_COLUMN = 4  # a curved hull, as of a spline, is enclosed in about thi
 ON_THE_HULL = 1e-9
 
 
+@saved("cox-aalen.basis")
 @dataclass(frozen=True)
 class Basis:
     """Working coordinates ``[1, x - centre] @ matrix``, in which units and origins are gone."""

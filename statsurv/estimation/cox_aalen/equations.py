@@ -10,6 +10,7 @@ from typing import Self
 
 import numpy as np
 
+from statsurv._saved import saved
 from statsurv._typing import FloatArray
 from statsurv.estimation.cox_aalen.estimate import (
     FAR,
@@ -128,7 +129,7 @@ def _iterate(
     """Alternate expectation and solving, with acceleration unless the method is "em"."""
     maxiter = MAXITER[settings.method] if settings.maxiter is None else settings.maxiter
     tol, d = settings.tol or TOLERANCE, len(params)
-    if sweep.transformation._is_identity:
+    if sweep.transformation.is_identity:
         params, iterations, converged = _newton(sweep, params, maxiter, tol)
         return params, totals, iterations, converged
     state = best = np.concatenate([params, np.log1p(totals)])
@@ -153,6 +154,7 @@ def _iterate(
     return best[:d], np.expm1(best[d:]), maxiter, False
 
 
+@saved("cox-aalen.equation-estimate")
 class EquationEstimate(AdditiveEstimate):
     """The solution of the estimating equations."""
 

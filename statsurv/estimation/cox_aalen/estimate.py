@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from statsurv._saved import saved
 from statsurv._typing import BoolArray, FloatArray, IntArray
 from statsurv.estimation.cox_aalen.design import Basis
 from statsurv.estimation.estimate import Estimate, UnidentifiedError
@@ -22,6 +23,7 @@ STEPS_IN_A_BIN = 1024
 _REMEMBERED = ("params", "converged", "iterations", "loglike", "full", "runaway", "coefficients")
 
 
+@saved("cox-aalen.problem")
 @dataclass(frozen=True)
 class AdditiveProblem:
     """Λ(t) = G(∫ exp(β'z) (1, x)'dA)."""
@@ -34,6 +36,7 @@ class AdditiveProblem:
     transformation: Transformation
 
 
+@saved("cox-aalen.null-space")
 class BlindSpot(NamedTuple):
     """A run of knots at which the subjects at risk do not determine every increment."""
 
@@ -42,6 +45,7 @@ class BlindSpot(NamedTuple):
     null: FloatArray  # (q, q) projects on the directions that they leave open
 
 
+@saved("cox-aalen.coefficients")
 @dataclass(frozen=True)
 class Coefficients:
     """The cumulative coefficients A, in working coordinates and at centred z.

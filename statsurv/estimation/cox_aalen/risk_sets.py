@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from statsurv._core import additive
+from statsurv._core import cox_aalen
 from statsurv._typing import FloatArray, IntArray
 from statsurv.estimation.cox_aalen.design import Basis, saturating_groups
 from statsurv.estimation.cox_aalen.estimate import AdditiveProblem, BlindSpot, blind_spots
 
 
 class Regression(NamedTuple):
-    """What `additive.least_squares` finds."""
+    """What `cox_aalen.least_squares` finds."""
 
     jumps: FloatArray
     explained: FloatArray
@@ -82,13 +82,13 @@ class RiskSets:
             np.empty((d, m, q)),
             np.empty(m, dtype=np.intp),
         )
-        additive.least_squares(self.stop, weight, self.x, z, events, *out)
+        cox_aalen.least_squares(self.stop, weight, self.x, z, events, *out)
         return out
 
     def hazard(self, risk: FloatArray, jumps: FloatArray) -> FloatArray:
         """Give each row's share of its subject's S."""
         hazard = np.empty(len(risk))
-        additive.accumulate(self.stop, self.x, jumps, hazard)
+        cox_aalen.accumulate(self.stop, self.x, jumps, hazard)
         hazard *= risk
         return hazard
 
@@ -104,5 +104,5 @@ class RiskSets:
         first = np.searchsorted(self.stop, knots[0], side="right")
         stop, x = self.stop[first:] - knots[0], self.x[first:]
         moments = np.empty((len(rank) - knots[0], q, q))
-        additive.risk_sums(stop, np.arange(len(x)), self.sign[first:], x, x, moments)
+        cox_aalen.risk_sums(stop, np.arange(len(x)), self.sign[first:], x, x, moments)
         return blind_spots(knots, moments[knots - knots[0]])

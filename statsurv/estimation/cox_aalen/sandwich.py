@@ -6,7 +6,7 @@ never formed: a product with it takes two passes over the rows.
 
 import numpy as np
 
-from statsurv._core import additive
+from statsurv._core import cox_aalen
 from statsurv._typing import FloatArray
 from statsurv.estimation.cox_aalen.estimate import AdditiveProblem
 from statsurv.estimation.cox_aalen.risk_sets import RiskSets
@@ -18,7 +18,7 @@ RESTART, MOST_RESTARTS = 20, 25
 
 def frailty(transformation: Transformation, totals: FloatArray, failed: FloatArray) -> FloatArray:
     """Give g = G'(S) - δ G''(S) / G'(S)."""
-    a, b = transformation._shape
+    a, b = transformation.shape_parameters
     base = 1 + a * totals
     return ((base**b if b else 1.0) + failed * (a * (1 - b))) / base
 
@@ -27,7 +27,7 @@ def _frailty_slope(
     transformation: Transformation, totals: FloatArray, failed: FloatArray
 ) -> FloatArray:
     """Give dg/dS, which is 0 where S was floored."""
-    a, b = transformation._shape
+    a, b = transformation.shape_parameters
     base = 1 + a * totals
     return np.where(totals > 0, a * (b - 1) * (base**b + failed * a) / base**2, 0.0)
 
@@ -71,7 +71,7 @@ class Linearization:
         totals = rows.by_subject(self.hazard).clip(0.0)
         density = own * g.derivative(totals[rows.event_subject])
         full = float(counted @ np.log(density) - weights @ g(totals))
-        is_cox = rows.is_saturated and g._is_identity
+        is_cox = rows.is_saturated and g.is_identity
         return float(counted @ np.log(share)) if is_cox else full, full
 
     def _solve_fixed(
@@ -93,7 +93,7 @@ class Linearization:
     def _expected(self, jumps: FloatArray, beta: FloatArray) -> FloatArray:
         """Give v' times each subject's compensator, without its g."""
         rows, out = self.rows, self.exposure @ beta
-        additive.add_by_subject(
+        cox_aalen.add_by_subject(
             rows.stop, rows.subject, self.risk, rows.x, self.fitted.jumps, jumps, out
         )
         return out
@@ -102,7 +102,7 @@ class Linearization:
         """Solve -J'v = c for several c at once. Return the parts of v for the jumps and for β."""
         jumps, beta = self._solve_fixed(loadings, on_params)
         g, rows = self.problem.transformation, self.rows
-        if g._is_identity or not (jumps.size and np.isfinite(beta).all()):
+        if g.is_identity or not (jumps.size and np.isfinite(beta).all()):
             return jumps, beta
         from scipy.sparse.linalg import LinearOperator, gmres
 
@@ -110,7 +110,7 @@ class Linearization:
 
         def feedback(expected: FloatArray) -> tuple[FloatArray, FloatArray]:
             values, sums = moves * expected, np.empty_like(jumps)
-            additive.risk_sums(rows.stop, rows.subject, self.risk, rows.x, values, sums)
+            cox_aalen.risk_sums(rows.stop, rows.subject, self.risk, rows.x, values, sums)
             return self._solve_fixed(sums, self.exposure.T @ values)
 
         # The unknowns are the subjects' terms, scaled as they enter the influence. The columns

@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from statsurv._saved import saved
 from statsurv._typing import FloatArray, IntArray
 from statsurv.estimation.cox_aalen.design import Basis
 from statsurv.estimation.cox_aalen.estimate import (
@@ -19,6 +20,7 @@ from statsurv.estimation.hazard import HazardEstimate, Problem
 from statsurv.estimation.solve import solve
 
 
+@saved("cox-aalen.stratified-estimate")
 class StratifiedEstimate(AdditiveEstimate):
     """The nonparametric maximum. The working coordinates of A are the groups' baselines."""
 

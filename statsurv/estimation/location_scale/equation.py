@@ -14,7 +14,8 @@ from functools import cached_property
 
 import numpy as np
 
-from statsurv._core import residual_ranks
+from statsurv._core import location_scale
+from statsurv._saved import saved
 from statsurv._typing import BoolArray, FloatArray, IntArray
 
 RANK_WEIGHTS = ("logrank", "gehan", "normal")
@@ -24,6 +25,7 @@ CENSORED_SHARE = 0.1  # of the events' weight, given to censored rows when direc
 BATCH_CELLS = 2**15  # moved residuals held at once, so that they stay in the cache
 
 
+@saved("location-scale.equation")
 @dataclass(frozen=True)
 class RankEquation:
     """The data, with covariates as (columns, rows) in units of their standard deviations.
@@ -118,7 +120,7 @@ class Point:
         kind = RANK_WEIGHTS.index(equation.rank_weights)
         self._weighting = (kind, *equation.uncentring(theta), equation.tau)
         self.terms = np.empty_like(self._covariates)
-        residual_ranks.score_terms(
+        location_scale.score_terms(
             self.residual,
             equation.event,
             equation.weight,
@@ -174,7 +176,7 @@ class Point:
             batch = slice(first, first + size)
             moves = steps[batch] @ axes.T @ gradient
             changes = np.empty((2, *moves.shape))
-            residual_ranks.score_changes(
+            location_scale.score_changes(
                 self.residual, equation.event, equation.weight, moves, self._weighting, changes
             )
             differences[batch, :p] = changes[0] @ self._covariates[:p].T

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from statsurv._core import residual_ranks
+from statsurv._core import location_scale
+from statsurv._saved import saved
 from statsurv._typing import BoolArray, FloatArray, IntArray
 from statsurv.estimation.estimate import Estimate, Settings
 from statsurv.estimation.follow_up import RELATIVE_TIE
@@ -34,6 +35,7 @@ class LogTimes:
     counts: FloatArray
 
 
+@saved("location-scale.error-distribution")
 @dataclass(frozen=True)
 class ErrorLaw:
     """The Nelson-Aalen estimate of the residuals' distribution."""
@@ -45,7 +47,7 @@ class ErrorLaw:
     @classmethod
     def of(cls, residual: FloatArray, event: FloatArray, weight: FloatArray) -> "ErrorLaw":
         steps, cumhaz = np.empty(len(residual)), np.zeros(len(residual) + 1)
-        count = residual_ranks.nelson_aalen(residual, event, weight, steps, cumhaz[1:])
+        count = location_scale.nelson_aalen(residual, event, weight, steps, cumhaz[1:])
         allowance = RELATIVE_TIE * (1 + abs(steps[count // 2]))
         return cls(steps[:count], cumhaz[: count + 1], allowance)
 
@@ -67,6 +69,7 @@ class ErrorLaw:
         return found
 
 
+@saved("location-scale.estimate")
 class RankEstimate(Estimate):
     """A root of the rank equations.
 

@@ -185,7 +185,7 @@ def _useful_entries(problem: Problem, places: _Places, cause: int) -> IntArray:
     """
     seen = problem.follow_up
     late = np.flatnonzero(seen.entry != ORIGIN)
-    if len(late) and not problem.transformations[cause]._is_identity:
+    if len(late) and not problem.transformations[cause].is_identity:
         size = len(places.tick) + 1
         joined, left = (
             np.bincount(one + 1, problem.counts, size) for one in (places.entry, places.left)
@@ -211,7 +211,7 @@ def _list_spans(
     groups = [(own & seen.exact, EXACT, OBSERVED, left, left)]
     intervals = own & ~seen.exact, BRACKET, OBSERVED, left, right
     # Under proportional hazards what happened before entry cancels.
-    begin = places.entry if problem.transformations[cause]._is_identity else places.origin
+    begin = places.entry if problem.transformations[cause].is_identity else places.origin
     if several:
         unknown = (problem.cause == UNKNOWN) & ~seen.censored
         groups += [

@@ -51,7 +51,7 @@ class Likelihood:
             self.causes: list[Any] = like.causes
         else:
             self.causes = [
-                stepwise.StepwiseSums(spans, predictor, g._is_identity)
+                stepwise.StepwiseSums(spans, predictor, g.is_identity)
                 if self.is_stepwise and isinstance(predictor, Stepwise)
                 else varying.VaryingSums(spans, predictor)
                 for spans, predictor, g in each

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
+from statsurv._saved import saved
 from statsurv._typing import BoolArray, FloatArray
 from statsurv.estimation.estimate import Settings, UnidentifiedError
 from statsurv.estimation.hazard import Baseline, HazardEstimate, Loadings, Problem
@@ -82,6 +83,7 @@ class _Curvature:
         return np.vstack([jumps + self.solve(on_jumps) if on_jumps.any() else jumps, params])
 
 
+@saved("npmle.estimate")
 class NpmleEstimate(HazardEstimate):
     """It keeps the jumps at every candidate point, from which all else can be found again."""
 
@@ -119,7 +121,7 @@ class NpmleEstimate(HazardEstimate):
         likelihood, seen = self._likelihood, self.problem.follow_up
         spans, jumps = likelihood.layout[cause], self._jumps[likelihood.points[cause]]
         at, predictor = np.flatnonzero(jumps > 0), self.problem.predictors[cause]
-        intervals = seen.bracketed.any()
+        intervals = seen.interval_censored.any()
         return Baseline(
             np.searchsorted(at, np.append(np.flatnonzero(spans.origin), len(jumps))),
             spans.ticks[at],
@@ -202,7 +204,7 @@ class NpmleEstimate(HazardEstimate):
             influence[:, batch] = self._influence(on_jumps, on_params)
         return influence
 
-    def baseline_slope(self, loadings: Loadings) -> FloatArray:
+    def baseline_jacobian(self, loadings: Loadings) -> FloatArray:
         return loadings.T @ self._curvature.slope[self._curvature.is_jump]
 
     def baseline_covariance(self, loadings: Loadings) -> FloatArray:

@@ -11,7 +11,7 @@ from statsurv.transformations import Transformation
 
 def _hazards(g: Transformation, sums: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Give G(A) and G(A + D) - G(A), the latter without subtracting."""
-    (before, within), (a, b) = sums, g._shape
+    (before, within), (a, b) = sums, g.shape_parameters
     if a == 0:
         return before, within
     value, rise = g(before), g(within / (1 + a * before))
@@ -20,7 +20,7 @@ def _hazards(g: Transformation, sums: FloatArray) -> tuple[FloatArray, FloatArra
 
 def own_terms(g: Transformation, spans: Spans, weight: FloatArray, state: State) -> float:
     """Add up the terms that involve one cause, but for the log of each exact event's jump."""
-    (a, b), table = g._shape, (state.sums, state.slope, state.bend)
+    (a, b), table = g.shape_parameters, (state.sums, state.slope, state.bend)
     exact, single = slice(spans.n_exact), slice(spans.n_single)
     value = g(state.sums[0, single])
     terms.single_terms(weight[single], value, spans.n_exact, a, b, *table)
@@ -51,7 +51,7 @@ def shared_terms(
         if spans.is_share.any():
             mass = np.where(spans.is_share, -before * np.expm1(-rise), before)
         chance += mass
-        parts.append((value, rise, before, before - mass, spans.n_own, *g._shape))
+        parts.append((value, rise, before, before - mass, spans.n_own, *g.shape_parameters))
     root = np.sqrt(weight)
     room = np.where(no_event, chance / root, np.inf).min()
     if room < ease:

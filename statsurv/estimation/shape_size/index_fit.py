@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from statsurv._saved import saved
 from statsurv._typing import FloatArray
 from statsurv.estimation.shape_size.sphere import Objective, Peak, climb, search
 
@@ -11,6 +12,7 @@ WIDEST_GAP = 0.5  # in SDs of the index
 SMALLEST_GROUP = 0.1  # share of the subjects on either side of a gap that counts
 
 
+@saved("shape-size.index-fit")
 @dataclass(frozen=True)
 class IndexFit:
     """The highest peak of an objective, then any that could beat it under other weights."""

@@ -4,10 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from statsurv._saved import saved
 from statsurv._typing import FloatArray, IntArray
 from statsurv.estimation.follow_up import FollowUp
 
 
+@saved("shape-size.records")
 @dataclass(frozen=True)
 class Records:
     """The events in order of time, then the exits of the subjects who had any, likewise.

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from statsurv._core import shape_size as kernels
+from statsurv._saved import saved
 from statsurv._typing import FloatArray, IntArray
 from statsurv.estimation.follow_up import RELATIVE_TIE, count_up_to
 from statsurv.estimation.shape_size.records import Records
@@ -18,6 +19,7 @@ NODES_PER_BANDWIDTH = 4
 PRIOR = 0.25
 
 
+@saved("shape-size.curve")
 @dataclass(frozen=True)
 class ShapeCurve:
     """F on a grid. It steps in time, and is linear in the index."""
@@ -57,6 +59,7 @@ class ShapeCurve:
         return sparse.csr_array(layout, shape=(len(index), len(self.nodes)))
 
 
+@saved("shape-size.smoother")
 @dataclass(frozen=True)
 class ShapeSmoother:
     """The parts of F's estimate that change with neither the index nor the weights."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from statsurv._core import shape_size as kernels
+from statsurv._saved import saved
 from statsurv._typing import FloatArray
 from statsurv.estimation.shape_size.records import Records
 from statsurv.estimation.shape_size.sphere import Objective
@@ -24,6 +25,7 @@ def bandwidths(n: float, multiplier: float) -> tuple[float, float]:
     return 4 * multiplier * n ** (-1 / 4), 0.5 * n ** (-2 / 15)
 
 
+@saved("shape-size.likelihood")
 @dataclass(frozen=True)
 class ShapeLikelihood:
     """The parts of the objective that do not change with the weights."""

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 from statsurv._core import shape_size as kernels
+from statsurv._saved import saved
 from statsurv._typing import FloatArray
 from statsurv.estimation.linalg import invert
 from statsurv.estimation.shape_size.sphere import Objective
@@ -16,6 +17,7 @@ FULL_SHARE = 0.1
 LEAST_SHARE = 0.01
 
 
+@saved("shape-size.log-linear")
 @dataclass(frozen=True)
 class LogLinear:
     """A solution of Poisson regression's equations."""
@@ -28,6 +30,7 @@ class LogLinear:
         return np.exp(self.intercept + x @ self.slopes)
 
 
+@saved("shape-size.monotone")
 @dataclass(frozen=True)
 class Monotone:
     """An increasing function of an index: linear between knots, and flat beyond them."""

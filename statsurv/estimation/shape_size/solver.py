@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from statsurv._saved import saved
 from statsurv._typing import FloatArray
 from statsurv.estimation.estimate import Estimate, Settings, UnidentifiedError
 from statsurv.estimation.follow_up import FollowUp
@@ -22,6 +23,7 @@ REPLICATE_TOL = 0.01  # times n^(-1/2), which is the order of a standard error
 RIVALRY = 20.0  # a peak may win in a replicate if it is lower by less than this / active subjects
 
 
+@saved("shape-size.whitening")
 @dataclass(frozen=True)
 class Whitening:
     """The map to uncorrelated covariates of SD 1, on which every unit vector's index has SD 1."""
@@ -48,6 +50,7 @@ class Whitening:
         return (coefficients * self.scale) @ self.root
 
 
+@saved("shape-size.surface")
 @dataclass(frozen=True)
 class Surface:
     """A fitted mean function of whitened covariates: size(x) × shape(t, x @ direction)."""
@@ -57,6 +60,7 @@ class Surface:
     size: links.LogLinear | links.Monotone
 
 
+@saved("shape-size.problem")
 @dataclass(frozen=True)
 class Problem:
     """The data and the choices. Whitening, ranks and bandwidths stay fixed across replicates."""
@@ -124,6 +128,7 @@ class Problem:
         return np.concatenate([unit(shape), unit(size) if self.monotone else size])
 
 
+@saved("shape-size.estimate")
 @dataclass
 class ShapeSizeEstimate(Estimate):
     """A fit of the shape-size model."""

@@ -7,6 +7,7 @@ from math import cos, sqrt
 
 import numpy as np
 
+from statsurv._saved import saved
 from statsurv._typing import FloatArray
 
 Objective = Callable[[FloatArray], tuple[float, FloatArray]]  # the value and its gradient
@@ -15,6 +16,7 @@ SCREENED = 5  # directions tried, for each dimension and each climb
 STARTS_APART, PEAKS_APART = 0.3, 0.02  # radians
 
 
+@saved("shape-size.maximum")
 @dataclass(frozen=True)
 class Peak:
     """Where a climb ended."""

@@ -9,7 +9,7 @@ from statsurv._typing import BoolArray, FloatArray, Seed
 from statsurv.estimation.cox_aalen.estimate import Coefficients
 from statsurv.estimation.follow_up import RELATIVE_TIE
 from statsurv.inference.cox_aalen.spread import Gradient, Spread
-from statsurv.inference.smoothing import Smoother
+from statsurv.inference.curves.smoothing import Smoother
 from statsurv.inference.supremum import SupremumTest, supremum_test
 
 

@@ -11,11 +11,11 @@ import numpy as np
 
 from statsurv._typing import FloatArray, IntArray
 from statsurv.estimation.cox_aalen.estimate import Coefficients
-from statsurv.inference.accumulation import UNBOUNDED, runs
-from statsurv.inference.bands import WaldBand
 from statsurv.inference.cox_aalen.spread import CELLS, Gradient, Spread
 from statsurv.inference.cox_aalen.totals import Totals
-from statsurv.inference.steps import (
+from statsurv.inference.curves.accumulation import UNBOUNDED, runs
+from statsurv.inference.curves.bands import WaldBand
+from statsurv.inference.curves.steps import (
     Areas,
     InvertedBand,
     finite,

@@ -27,13 +27,13 @@ def martingale(estimate: AdditiveEstimate) -> FloatArray:
 
     def cumhaz(until: IntArray) -> FloatArray:
         totals = before + gained(until)
-        return totals if g._is_identity else g(totals.clip(0.0))
+        return totals if g.is_identity else g(totals.clip(0.0))
 
     entry, left = np.maximum(seen.start, seen.by_row(seen.entry)), seen.by_row(seen.left)
     entered, survived = cumhaz(entry), cumhaz(np.maximum(left, entry))
     residual = seen.event - (survived - entered)
-    last = seen.last_row[seen.bracketed]
-    within = seen.by_subject(cumhaz(seen.stop) - survived)[seen.bracketed]
+    last = seen.last_row[seen.interval_censored]
+    within = seen.by_subject(cumhaz(seen.stop) - survived)[seen.interval_censored]
     is_certain = seen.times[seen.stop[last]] >= fit.infinite_from(x[last])
     residual[last] += np.where(is_certain, 0.0, 1 / exprel(within))
     return residual

@@ -8,7 +8,7 @@ import numpy as np
 
 from statsurv._typing import FloatArray
 from statsurv.estimation.cox_aalen.estimate import AdditiveEstimate
-from statsurv.inference.accumulation import runs
+from statsurv.inference.curves.accumulation import runs
 from statsurv.inference.units import Units
 
 CELLS = 2**20  # in one array of a solve for several functionals

@@ -5,12 +5,12 @@ from typing import Self
 
 import numpy as np
 
-from statsurv._core import additive
+from statsurv._core import cox_aalen
 from statsurv._typing import FloatArray, IntArray
 from statsurv.data.schema import NewRows
 from statsurv.estimation.cox_aalen.estimate import Coefficients
-from statsurv.inference.accumulation import LARGEST_ETA
 from statsurv.inference.cox_aalen.spread import Gradient
+from statsurv.inference.curves.accumulation import LARGEST_ETA
 from statsurv.transformations import Transformation
 
 BLOCK = 32  # levels that the running maximum may skip at once
@@ -78,7 +78,7 @@ class Totals:
         raw, held = np.empty((2, len(self), len(times)))
         curves = self.coefficients
         rows = self.first_row, self.start, self.stop, self.x
-        additive.running_maximum(
+        cox_aalen.running_maximum(
             *rows, curves.levels, *self.ranges, BLOCK, curves.position(times), raw, held
         )
         if curves.falls is not None:

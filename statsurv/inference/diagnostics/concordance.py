@@ -94,7 +94,7 @@ def concordance_of_predictor(
 
 def _pairs(follow_up: FollowUp, counted: BoolArray | None, spared: BoolArray | None) -> _Pairs:
     is_case = follow_up.event.copy()
-    is_case[follow_up.last_row[follow_up.bracketed]] = True
+    is_case[follow_up.last_row[follow_up.interval_censored]] = True
     start = np.maximum(follow_up.start, follow_up.by_row(follow_up.entry))
     stop = np.minimum(follow_up.stop, follow_up.by_row(follow_up.left)) - follow_up.event
     if counted is not None:

@@ -41,8 +41,8 @@ class Fitted:
         self.ladders = [Ladder(baseline, follow_up) for baseline in estimate.baselines]
         ends = accumulate((len(one.jumps) for one in estimate.baselines), initial=0)
         self.jumps = [slice(*pair) for pair in pairwise(ends)]  # each cause's, among all
-        self._one_cox = self.n_causes == 1 and self.problem.transformations[0]._is_identity
-        self.is_linear = self._one_cox and not follow_up.bracketed.any()  # in the doses
+        self._one_cox = self.n_causes == 1 and self.problem.transformations[0].is_identity
+        self.is_linear = self._one_cox and not follow_up.interval_censored.any()  # in the doses
         # Which causes each subject's event may have had.
         self.possible: BoolArray = ~follow_up.censored[:, None]
         if (cause := self.problem.cause) is not None:
@@ -119,7 +119,7 @@ class Fitted:
         for k, baseline in enumerate(self.estimate.baselines):
             if baseline.falls is not None:
                 falls = baseline.falls[follow_up.stratum] <= follow_up.times[follow_up.right]
-                hazards[falls & follow_up.bracketed, k, RIGHT] = np.inf
+                hazards[falls & follow_up.interval_censored, k, RIGHT] = np.inf
             elif self.n_causes > 1:
                 # Nothing bounds the jump after the last subject known to have escaped this cause.
                 last = np.zeros(follow_up.n_strata, dtype=np.intp)
@@ -145,7 +145,7 @@ class Fitted:
 
         Exact events are left out. Both probabilities are sums of terms ±exp(-hazard).
         """
-        follow_up, inside = self.follow_up, self.follow_up.bracketed
+        follow_up, inside = self.follow_up, self.follow_up.interval_censored
         seen = self._survival_slope(follow_up.censored, LEFT)
         possible, hazards = self.possible[inside], self.hazards[inside]
         low = np.where(possible, hazards[:, :, LEFT], np.inf)

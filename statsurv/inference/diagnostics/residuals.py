@@ -33,15 +33,15 @@ def deviance(estimate: HazardEstimate, *, by_subject: bool) -> FloatArray:
     follow_up, events = problem.follow_up, problem.follow_up.event[:, None] * 1.0
     if problem.cause is not None:
         events = events * follow_up.by_row(problem.cause[:, None] == np.arange(residual.shape[1]))
-    whole = by_subject or follow_up.bracketed.any()
+    whole = by_subject or follow_up.interval_censored.any()
     if whole:
         residual, events = follow_up.by_subject(residual), follow_up.by_subject(events)
     gain = xlogy(events, events) - xlogy(events, events - residual) - residual
-    if follow_up.bracketed.any():
+    if follow_up.interval_censored.any():
         fitted = Fitted(estimate)
-        inside = fitted.possible & follow_up.bracketed[:, None]
+        inside = fitted.possible & follow_up.interval_censored[:, None]
         if problem.cause is not None:
-            unknown = follow_up.bracketed & (problem.cause == UNKNOWN)
+            unknown = follow_up.interval_censored & (problem.cause == UNKNOWN)
             gain[unknown], inside[unknown] = np.nan, False
         gain[inside] = _interval_gain(*fitted.hazards[inside][:, [LEFT, RIGHT]].T)
     values = np.sign(residual) * np.sqrt(2 * np.maximum(gain, 0.0))

@@ -122,7 +122,7 @@ class ResidualSums:
         so keeping it would count the residuals' own variance twice.
         """
         fitted = self.fitted
-        along = slope + fitted.estimate.baseline_slope(loadings).T
+        along = slope + fitted.estimate.baseline_jacobian(loadings).T
         noise = fitted.jump_scores @ (invert(fitted.estimate.information()) @ along)
         noise[fitted.jumps[self.cause]] += direct
         return noise * fitted.is_loose[:, None]

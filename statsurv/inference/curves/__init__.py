@@ -1,0 +1,1 @@
+"""Predicted curves, their intervals and their averages."""

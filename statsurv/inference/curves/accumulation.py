@@ -1,0 +1,220 @@
+"""S(t) = Σ λ exp(η), summed over a baseline's jumps up to t, for rows that were not fitted."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from statsurv._typing import BoolArray, FloatArray, IntArray
+from statsurv.estimation.follow_up import count_up_to
+from statsurv.estimation.hazard import Baseline
+from statsurv.inference.curves.steps import thin
+from statsurv.transformations import Transformation
+
+CELLS = 2**18  # numbers in a block of work
+LARGEST_ETA = 300.0  # so that a variance, of order exp(2η), stays finite
+POOLED_ETA = 0.002  # averaging η within this range moves a mean curve by about 1e-7
+UNBOUNDED = 1e100  # a total beyond this may have met that cap, and is infinite for all purposes
+
+
+@dataclass(frozen=True)
+class Steps:
+    """One stratum's part of a baseline."""
+
+    baseline: Baseline
+    stratum: int
+    transformation: Transformation
+    position: int  # of its first jump, among those of all baselines
+    times: FloatArray  # from when each jump counts
+    falls: float  # the time of an infinite jump
+    blur: FloatArray | None = None  # an error in each level, beside that of the jumps
+
+    @classmethod
+    def of(cls, baseline: Baseline, stratum: int, jumps_before: int) -> "Steps":
+        first, last = baseline.first[stratum : stratum + 2]
+        falls = np.inf if baseline.falls is None else baseline.falls[stratum]
+        times = baseline.times[first:last]
+        return cls(baseline, stratum, baseline.transformation, jumps_before + first, times, falls)
+
+    @property
+    def own(self) -> slice:
+        """Where it lies in the baseline's arrays."""
+        return slice(*self.baseline.first[self.stratum : self.stratum + 2])
+
+    @cached_property
+    def levels(self) -> FloatArray:
+        return np.append(0.0, np.cumsum(self.baseline.jumps[self.own]))
+
+    def has_fallen(self, times: FloatArray) -> BoolArray:
+        return count_up_to(np.array([self.falls]), times) > 0
+
+    def sums(self, knots: IntArray, n_jumps: int) -> sparse.csc_array:
+        """Give the loadings, on the jumps of all baselines, that add up those between knots."""
+        jumps = self.position + np.arange(knots[-1])
+        return sparse.csc_array((np.ones(len(jumps)), jumps, knots), (n_jumps, len(knots) - 1))
+
+    def knots(self, most: int, until: float = np.inf) -> IntArray:
+        """Choose levels that follow any subject's curve well, however early it falls."""
+        size = int(np.searchsorted(self.times, until, side="right")) + 1
+        starts = np.append(0.0, self.times[: size - 1])
+        return thin(most, np.sqrt(np.arange(size)), starts, self.levels[:size])
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Rows that hold on (start, stop], with the coefficients of one baseline."""
+
+    # An array, or a function of pairs of a row and one of the baseline's jumps.
+    x: FloatArray | Callable[[IntArray, IntArray], FloatArray]
+    offset: FloatArray
+    start: FloatArray
+    stop: FloatArray
+    params: FloatArray
+
+
+@dataclass(frozen=True)
+class Accumulation(ABC):
+    """The totals S of some curves in one stratum."""
+
+    steps: Steps
+    source: Rows
+    rows: IntArray  # in `source`, ordered by curve
+    first_row: IntArray  # (curves + 1,) in `rows`
+
+    @staticmethod
+    def of(steps: Steps, source: Rows, rows: IntArray, first_row: IntArray) -> "Accumulation":
+        varies = callable(source.x) or len(steps.baseline.centre) != 1
+        return (_ByJump if varies else _ByRow)(steps, source, rows, first_row)
+
+    @abstractmethod
+    def totals(self, knots: IntArray) -> FloatArray:
+        """Give S at these levels: (curves, knots)."""
+
+    @abstractmethod
+    def with_slopes(self, knots: IntArray) -> tuple[FloatArray, FloatArray]:
+        """Give `totals`, and their derivatives in the coefficients: (params, curves, knots)."""
+
+    @property
+    @abstractmethod
+    def bends(self) -> IntArray:
+        """The levels between which every S is linear in the baseline."""
+
+    def part(self, curves: slice) -> Self:
+        """Keep a run of the curves."""
+        ends = self.first_row[curves.start : curves.stop + 1]
+        return replace(self, rows=self.rows[ends[0] : ends[-1]], first_row=ends - ends[0])
+
+    def pooled(self, weights: FloatArray) -> tuple["Accumulation", IntArray]:
+        """Merge curves that hardly differ, if that is easy. Also give what each has become."""
+        return self, np.arange(len(weights))
+
+    @property
+    def _is_path(self) -> bool:
+        return len(self.rows) >= len(self.first_row)
+
+    @cached_property
+    def _span(self) -> tuple[IntArray, IntArray]:
+        """The levels at which each row begins and ends."""
+        times, source = self.steps.baseline.times[self.steps.own], self.source
+        return count_up_to(times, source.start[self.rows]), count_up_to(
+            times, source.stop[self.rows]
+        )
+
+    def _by_curve(self, values: FloatArray) -> FloatArray:
+        return np.add.reduceat(values, self.first_row[:-1], axis=-2) if self._is_path else values
+
+    def _risk(self, x: FloatArray, offset: FloatArray) -> FloatArray:
+        eta = x @ self.source.params + (offset - self.steps.baseline.shift)
+        return np.exp(np.minimum(eta, LARGEST_ETA, out=eta), out=eta)
+
+
+class _ByRow(Accumulation):
+    """η is constant on each row, so its total is a difference of the baseline's levels."""
+
+    def totals(self, knots: IntArray) -> FloatArray:
+        return self._by_curve(self._of_rows(knots)[1])
+
+    def with_slopes(self, knots: IntArray) -> tuple[FloatArray, FloatArray]:
+        x, totals = self._of_rows(knots)
+        return self._by_curve(totals), self._by_curve(np.einsum("rp,rk->prk", x, totals, order="C"))
+
+    @cached_property
+    def bends(self) -> IntArray:
+        changes = self._span[0] if self._is_path else np.empty(0, dtype=np.intp)
+        return np.unique(changes[changes > 0])
+
+    def pooled(self, weights: FloatArray) -> tuple[Accumulation, IntArray]:
+        if self._is_path:
+            return super().pooled(weights)
+        source = self.source
+        assert not callable(source.x)
+        x, offset = source.x[self.rows], source.offset[self.rows]
+        bins = np.rint((x @ source.params + offset) / POOLED_ETA)
+        first, member = np.unique(bins, return_index=True, return_inverse=True)[1:]
+        shares = weights / np.bincount(member, weights)[member]
+        mean = sparse.csc_array((shares, member, np.arange(len(member) + 1)))
+        start, stop = source.start[self.rows[first]], source.stop[self.rows[first]]
+        means = Rows(mean @ x, mean @ offset, start, stop, source.params)
+        return _ByRow(self.steps, means, np.arange(len(first)), np.arange(len(first) + 1)), member
+
+    def _of_rows(self, knots: IntArray) -> tuple[FloatArray, FloatArray]:
+        assert not callable(self.source.x)
+        x, levels = self.source.x[self.rows] - self.steps.baseline.centre, self.steps.levels
+        gained = levels[knots]
+        if self._is_path:
+            low, high = (levels[ends, None] for ends in self._span)
+            gained = np.clip(gained, low, high) - low
+        return x, self._risk(x, self.source.offset[self.rows])[:, None] * gained
+
+
+class _ByJump(Accumulation):
+    """η changes at every jump, so each row is evaluated at each, a block of rows at a time."""
+
+    def totals(self, knots: IntArray) -> FloatArray:
+        totals = np.zeros((len(self.rows), len(knots)))
+        for part, _, gains in self._blocks(knots[-1]):
+            totals[part, 1:] = _running(gains, knots)
+        return self._by_curve(totals)
+
+    def with_slopes(self, knots: IntArray) -> tuple[FloatArray, FloatArray]:
+        totals = np.zeros((len(self.rows), len(knots)))
+        slopes = np.zeros((len(self.source.params), *totals.shape))
+        for part, x, gains in self._blocks(knots[-1]):
+            totals[part, 1:] = _running(gains, knots)
+            slopes[:, part, 1:] = _running(np.moveaxis(x, 2, 0) * gains, knots)
+        return self._by_curve(totals), self._by_curve(slopes)
+
+    @property
+    def bends(self) -> IntArray:
+        return np.arange(1, len(self.steps.levels))
+
+    def _blocks(self, count: int) -> Iterator[tuple[slice, FloatArray, FloatArray]]:
+        """Give rows' centred covariates and λ exp(η) at the first `count` jumps."""
+        source, baseline, order = self.source, self.steps.baseline, np.arange(count)
+        jumps = self.steps.own.start + order
+        centre = baseline.centre if len(baseline.centre) == 1 else baseline.centre[jumps]
+        for part in runs(len(self.rows) if count else 0, count * len(source.params)):
+            rows = self.rows[part]
+            if callable(source.x):
+                x = source.x(rows.repeat(count), np.tile(jumps, len(rows)))
+                x = x.reshape(len(rows), count, -1) - centre
+            else:
+                x = source.x[rows, None] - centre
+            gains = self._risk(x, source.offset[rows, None]) * baseline.jumps[jumps]
+            if self._is_path:
+                gains *= (self._span[0][part, None] <= order) & (order < self._span[1][part, None])
+            yield part, x, gains
+
+
+def _running(gains: FloatArray, knots: IntArray) -> FloatArray:
+    return np.add.reduceat(gains, knots[:-1], axis=-1).cumsum(axis=-1)
+
+
+def runs(count: int, width: int, cells: int = CELLS) -> Iterator[slice]:
+    """Cut `count` items of `width` numbers each into runs of about `cells` numbers."""
+    size = max(1, cells // max(width, 1))
+    return (slice(at, min(at + size, count)) for at in range(0, count, size))
