@@ -97,6 +97,11 @@ def _evaluate(about: patsy.FactorInfo, data: Data, n_rows: int) -> FloatArray | 
             f"The term {code!r} must give one value for each of the {n_rows} rows used, but has "
             f"shape {values.shape}. Make it a column of the data."
         )
+    if about.type != "categorical" and values.shape[1:] != (about.num_columns,):
+        raise ValueError(
+            f"The term {code!r} had {about.num_columns} columns in the fit, but has shape "
+            f"{values.shape} on these rows. Compute its columns before fitting."
+        )
     return values
 
 

@@ -44,6 +44,8 @@ class Sample:
     n_weightless: int
     warnings: list[str]
     source: Source | None = field(default=None, compare=False)  # to find groups=; never saved
+    # The clusters that the data declare, coded as by `clusters`. They apply without groups=.
+    cluster: IntArray | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "source": None}

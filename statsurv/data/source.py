@@ -1,6 +1,7 @@
 """Where a model's columns come from: a formula and a frame, or arrays."""
 
 import builtins
+import re
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
@@ -86,6 +87,17 @@ class Source:
         source = cls(pd.DataFrame(index=index), env, endog, [], labelled=bool(labelled))
         source.main = source.equation([] if exog is None else exog, "exog", prefix="x")
         return source._with_rows()
+
+    def options(self, options: dict[str, Any]) -> dict[str, Any]:
+        """Add the formula's ``strata()`` and ``offset()`` to a model's options."""
+        merged = dict(options)
+        for term in list(self.main) if self.formula else []:
+            if found := re.fullmatch(r"(strata|offset)\((\w+)\)", term.name()):
+                if merged.get(found[1]) is not None:
+                    raise ValueError(f"{found[1]}= conflicts with {term.name()} in the formula.")
+                merged[found[1]] = found[2]
+                self.main = [other for other in self.main if other != term]
+        return merged
 
     def _with_rows(self) -> "Source":
         if not len(self.frame):
