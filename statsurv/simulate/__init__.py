@@ -3,6 +3,7 @@
 from statsurv.simulate._competing_risks import competing_risks
 from statsurv.simulate._continuous_mark import continuous_mark
 from statsurv.simulate._cox_aalen import cox_aalen
+from statsurv.simulate._frailty import frailty
 from statsurv.simulate._location_scale import location_scale
 from statsurv.simulate._measurement_error import measurement_error
 from statsurv.simulate._proportional_rate import proportional_rate
@@ -14,6 +15,7 @@ __all__ = [
     "competing_risks",
     "continuous_mark",
     "cox_aalen",
+    "frailty",
     "location_scale",
     "measurement_error",
     "proportional_rate",
