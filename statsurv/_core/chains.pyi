@@ -13,7 +13,7 @@ def add_product(
 def add_gram(
     starts: IntArray, columns: IntArray, values: FloatArray, weight: FloatArray, half: FloatArray
 ) -> None: ...
-def add_likeness(
+def add_tridiagonal(
     starts: IntArray,
     columns: IntArray,
     values: FloatArray,

@@ -70,7 +70,7 @@ def add_gram(
                     half[columns[k], columns[l]] += scaled * values[l]
 
 
-def add_likeness(
+def add_tridiagonal(
     const Py_ssize_t[::1] starts,
     const Py_ssize_t[::1] columns,  # ascending in each row
     const double[::1] values,

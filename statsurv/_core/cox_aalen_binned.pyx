@@ -41,8 +41,8 @@ def derivatives(
     const double[:, ::1] x,
     const double[:, ::1] level,
     const double[:, ::1] z,
-    const double[::1] slope,  # the log-likelihood's derivative in each total
-    const double[::1] bend,  # its second derivative
+    const double[::1] term_gradient,  # the log-likelihood's derivative in each total
+    const double[::1] term_hessian,  # its second derivative
     const double[::1] cross,  # its mixed derivative in a total and the one before
     double[::1] gradient,  # added to
     double[:, ::1] half,  # added to: the Hessian is half + half'
@@ -57,7 +57,7 @@ def derivatives(
     cdef Py_ssize_t[::1] size = np.zeros(2, dtype=np.intp)
     cdef Py_ssize_t[::1] place = np.full(level.shape[0], -1, dtype=np.intp)
     with nogil:
-        for j in range(slope.shape[0]):
+        for j in range(term_gradient.shape[0]):
             if first[j] == first[j + 1]:
                 size[now] = size[1 - now] = 0
                 continue
@@ -78,7 +78,7 @@ def derivatives(
                     value += weight * x[r, i] * level[at, i]
                 for c in range(d):
                     change[now, c] += value * z[r, c]
-                    factor = slope[j] * z[r, c]
+                    factor = term_gradient[j] * z[r, c]
                     for i in range(q):
                         half[beta + c, at * q + i] += factor * weight * x[r, i]
                     for i in range(d):
@@ -87,8 +87,8 @@ def derivatives(
                 place[knot[entry]] = -1
             for a in range(size[now]):
                 at, value = index[now, a], change[now, a]
-                gradient[at] += slope[j] * value
-                factor = bend[j] * value
+                gradient[at] += term_gradient[j] * value
+                factor = term_hessian[j] * value
                 half[at, at] += 0.5 * factor * value
                 for b in range(a):
                     half[at, index[now, b]] += factor * change[now, b]

@@ -8,7 +8,7 @@ def add_gradient(
     ends: IntArray,
     risk: FloatArray,
     origin: BoolArray,
-    slope: FloatArray,
+    term_gradient: FloatArray,
     gradient: FloatArray,
 ) -> None: ...
 def add_border(
@@ -19,8 +19,8 @@ def add_border(
     cumulative: FloatArray,
     slot: IntArray,
     origin: BoolArray,
-    slope: FloatArray,
-    bend: FloatArray,
+    term_gradient: FloatArray,
+    term_hessian: FloatArray,
     n_own: int,
     border: FloatArray,
     corner: FloatArray,

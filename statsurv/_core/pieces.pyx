@@ -37,15 +37,15 @@ def add_gradient(
     const Py_ssize_t[:, ::1] ends,
     const double[::1] risk,
     const unsigned char[::1] origin,  # (points,) where a baseline begins, at Λ = 0
-    const double[:, ::1] slope,       # (2, n)
+    const double[:, ::1] term_gradient,       # (2, n)
     double[::1] gradient,             # (points,) gains the gradient in Λ
 ):
     cdef Py_ssize_t i, k
     cdef double before, within
     with nogil:
-        for i in range(slope.shape[1]):
+        for i in range(term_gradient.shape[1]):
             for k in range(first[i], first[i + 1]):
-                before, within = risk[k] * slope[0, i], risk[k] * slope[1, i]
+                before, within = risk[k] * term_gradient[0, i], risk[k] * term_gradient[1, i]
                 if not origin[ends[k, 0]]:
                     gradient[ends[k, 0]] -= before
                 gradient[ends[k, 1]] += before - within
@@ -97,8 +97,8 @@ def add_border(
     const double[::1] cumulative,
     const Py_ssize_t[::1] slot,     # (points,) the last point of the support at or before each
     const unsigned char[::1] origin,
-    const double[:, ::1] slope,
-    const double[:, ::1] bend,
+    const double[:, ::1] term_gradient,
+    const double[:, ::1] term_hessian,
     Py_ssize_t n_own,               # later spans' squares are left to the caller
     double[:, ::1] border,          # (slots, p) gains the negative Hessian in (Λ, β)
     double[:, ::1] corner,          # (p, p) gains that in β, but for Σ load[1] x x'
@@ -116,12 +116,12 @@ def add_border(
     cdef double *vd = &work[3, 0]
     cdef bint single
     with nogil:
-        for i in range(slope.shape[1]):
-            aa, ad, dd = bend[0, i] + bend[1, i], bend[1, i], bend[1, i]
+        for i in range(term_gradient.shape[1]):
+            aa, ad, dd = term_hessian[0, i] + term_hessian[1, i], term_hessian[1, i], term_hessian[1, i]
             if i < n_own:
-                aa += bend[2, i] * bend[2, i]
-                ad += bend[2, i] * bend[3, i]
-                dd += bend[3, i] * bend[3, i]
+                aa += term_hessian[2, i] * term_hessian[2, i]
+                ad += term_hessian[2, i] * term_hessian[3, i]
+                dd += term_hessian[3, i] * term_hessian[3, i]
             single = first[i + 1] - first[i] == 1
             if not single:
                 memset(xa, 0, 2 * p * sizeof(double))
@@ -129,8 +129,8 @@ def add_border(
                 lo, mid, hi = ends[k, 0], ends[k, 1], ends[k, 2]
                 before = risk[k] * (cumulative[mid] - cumulative[lo])
                 within = risk[k] * (cumulative[hi] - cumulative[mid])
-                on_before, on_within = -slope[0, i], -slope[1, i]
-                load[0, k] = slope[0, i] * before + slope[1, i] * within
+                on_before, on_within = -term_gradient[0, i], -term_gradient[1, i]
+                load[0, k] = term_gradient[0, i] * before + term_gradient[1, i] * within
                 if single:  # every vector is then a multiple of x
                     on_before += aa * before + ad * within
                     on_within += ad * before + dd * within

@@ -7,6 +7,7 @@ import numpy as np
 
 from statsurv._saved import saved
 from statsurv._typing import BoolArray, FloatArray
+from statsurv.estimation.penalty import Penalty
 
 
 @saved("settings")
@@ -18,7 +19,12 @@ class Settings:
     start: FloatArray | None = None  # in the user's units
     maxiter: int | None = None
     tol: float | None = None
-    hold: bool = False  # keep the coefficients at `start`, and maximize over the rest
+    hold: bool | BoolArray = False  # keep all, or these, coefficients at `start`
+    penalty: Penalty | None = None  # for `solve`, `solve_partial` and `solve_fine_gray`
+
+    def free(self, n_params: int) -> BoolArray:
+        """Give the coefficients that are not held."""
+        return np.ones(n_params, dtype=bool) & np.logical_not(self.hold)
 
 
 class Estimate(ABC):

@@ -109,11 +109,11 @@ class HazardEstimate(Estimate):
         return again.params if again.converged and not again.diverging.any() else None
 
     def without_data(self) -> "Estimate":
-        return Remembered(self)
+        return EstimateWithoutData(self)
 
 
 @saved("estimate-without-data")
-class Remembered(Estimate):
+class EstimateWithoutData(Estimate):
     """What is left of a `HazardEstimate` once its data are removed."""
 
     def __init__(self, whole: HazardEstimate) -> None:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations_with_replacement
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit
@@ -10,6 +11,11 @@ from scipy.special import expit
 from statsurv._core import cells
 from statsurv._saved import saved
 from statsurv._typing import BoolArray, FloatArray, IntArray
+from statsurv.estimation.optimize import Objective, maximize
+from statsurv.estimation.quadratic import DenseQuadratic, Step
+
+MAXITER, TOL = 100, 5e-11
+LARGEST_LOGIT = 700.0  # keeps exp finite
 
 
 @saved("selection")
@@ -47,9 +53,9 @@ class Selection:
         if self.known is not None:
             total[member] = influence
             return total
-        pull, inverse, scores = self._projection
+        weight_gradient, inverse, scores = self._projection
         sums = np.zeros((*inverse.shape[:2], width))
-        cells.add_products(member, self.cell, pull, influence, sums)
+        cells.add_products(member, self.cell, weight_gradient, influence, sums)
         cells.residuals(member, self.cell, scores, influence, inverse @ sums, total)
         return total
 
@@ -77,27 +83,43 @@ class Selection:
         return [(rows, np.vstack([np.ones(len(rows)), self.x.take(rows, 0).T])) for rows in each]
 
 
-def _logistic(x: FloatArray, y: BoolArray, weights: FloatArray) -> FloatArray:
-    """Fit probabilities by Newton's method.
+class _Logits(NamedTuple):
+    eta: FloatArray
+    odds_against: FloatArray  # the outcome that was seen
+    loglike: float
 
-    A covariate may be constant within a cell, or may mark a group that is always selected, so
-    only the probabilities need to converge, not the coefficients. A GLM would refuse both.
+
+class _Logistic(Objective[_Logits]):
+    """A logistic likelihood, of which only the probabilities need to converge.
+
+    A covariate may be constant within a cell, or may mark a group that is always selected. A GLM
+    would refuse both.
     """
-    sign, enough = 2.0 * y - 1, 1e-10 * weights.mean()
 
-    def loss(eta: FloatArray) -> float:
-        return float(weights @ np.logaddexp(0, -sign * eta))
+    def __init__(self, x: FloatArray, y: BoolArray, weights: FloatArray) -> None:
+        self.x, self.sign, self.weights, self.unit = x, 2.0 * y - 1, weights, float(weights.mean())
 
-    eta = np.full(len(y), np.log((weights @ y) / (weights @ ~y)))
-    for _ in range(100):
-        q = expit(eta)
-        information, score = (x * (weights * q * (1 - q))) @ x.T, x @ (weights * (y - q))
-        direction = np.linalg.lstsq(information, score, 1e-14)[0]
-        step = direction @ x
-        if score @ direction < enough:
-            return expit(eta + step)
-        # A step of at most 1 in every log odds changes the curvature too little to overshoot.
-        while np.abs(step).max() > 1 and loss(eta + step) > loss(eta):
-            step /= 2
-        eta += step
-    return expit(eta)
+    def at(self, eta: FloatArray) -> _Logits:
+        odds = np.exp(np.minimum(-self.sign * eta, LARGEST_LOGIT))
+        return _Logits(eta, odds, -float(self.weights @ np.log(1 + odds)))
+
+    def value(self, point: _Logits) -> float:
+        return point.loglike
+
+    def quadratic(self, point: _Logits) -> DenseQuadratic:
+        x, seen = self.x, 1 / (1 + point.odds_against)
+        missed = self.weights * point.odds_against * seen
+        information = (x * (missed * seen)) @ x.T
+        units = np.full(len(x), np.sqrt(information.trace()))
+        return DenseQuadratic(x @ (self.sign * missed), information, len(x), units, 1e-14)
+
+    def move(self, point: _Logits, step: Step, length: float) -> _Logits:
+        return self.at(point.eta + length * step.nuisance @ self.x)
+
+
+def _logistic(x: FloatArray, y: BoolArray, weights: FloatArray) -> FloatArray:
+    """Fit the probabilities."""
+    objective = _Logistic(x, y, weights)
+    start = objective.at(np.full(len(y), np.log((weights @ y) / (weights @ ~y))))
+    found = maximize(objective, start, MAXITER, TOL)
+    return expit(found.point.eta + (0.0 if found.step is None else found.step.nuisance @ x))

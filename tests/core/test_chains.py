@@ -42,7 +42,7 @@ def test_products_with_sparse_rows(rng):
 def test_the_likeness_of_a_difference(narrow):
     row = np.array([0, 2]), np.array([1, 3]), np.array([-3.0, 3.0]), np.ones(1)
     edge, node, size = np.zeros((3, M))
-    chains.add_likeness(*row, narrow, edge, node, size)
+    chains.add_tridiagonal(*row, narrow, edge, node, size)
     assert_allclose(size[:4], [0, 9, 0, 9])
     # Two equal jumps v give (3 × 2v)² = 18 v² + 18 v².
     assert_allclose(edge[:4], [0, 0, 18, 18] if narrow else 0)

@@ -57,9 +57,12 @@ def test_loglike_matches_brute_force(data, estimate):
 def test_derivatives_match_finite_differences(estimate):
     problem, rng = estimate._problem, np.random.default_rng(0)
     theta = estimate._standardized - 0.2 * rng.random(estimate.theta.shape)
-    at = problem.objective(theta, 0.1)
+    at = problem.likelihood.evaluate(theta, problem.weights, 0.1)
     for step in 1e-5 * rng.normal(size=(4, *theta.shape)):
-        above, below = (problem.objective(theta + sign * step, 0.1) for sign in (1, -1))
+        above, below = (
+            problem.likelihood.evaluate(theta + sign * step, problem.weights, 0.1)
+            for sign in (1, -1)
+        )
         assert_allclose((above.value - below.value) / 2, at.gradient @ step.ravel(), rtol=1e-6)
         change = (below.gradient - above.gradient) / 2
         assert_allclose(change, at.information @ step.ravel(), rtol=1e-5, atol=1e-11)

@@ -14,19 +14,20 @@ from statsurv.estimation.continuous_mark.sieve import Sieve
 from statsurv.estimation.estimate import Estimate, Settings
 from statsurv.estimation.follow_up import FollowUp
 from statsurv.estimation.linalg import invert
+from statsurv.estimation.optimize import Objective, Solution, maximize
+from statsurv.estimation.penalty import Penalized, Ridge
+from statsurv.estimation.quadratic import DenseQuadratic, Step
 
 MAXITER = 300
 TOLERANCE = 1e-9
 STAGE_TOLERANCE = 1e-2
 LONGEST_STEP = 5.0  # in any coefficient, on the log scale
-HALVINGS = 30
 NEAR_BARRIER = 0.05  # of 1 - P
 PILOT_EVENTS = 700  # at least, in a subsample that gives a large fit its start
 LEAST_STRIDE, MOST_STRIDE = 4, 16
 PILOT_ITERATIONS, PILOT_TOLERANCE = 15, 1.0
 QUADRATURE_ERROR = 1e-4  # relative, in any subject's P
 MOST_NODES = 80  # in a knot span
-RUNAWAY_VARIANCE = 1e4  # of a coefficient, per SD of its covariate
 
 
 @saved("continuous-mark.problem")
@@ -70,19 +71,6 @@ class MarkProblem:
         form = penalty * unit * sieve.roughness(x.shape[1])
         return cls(likelihood, weights, centre, scale, n_events, unit, form)
 
-    def objective(
-        self, theta: FloatArray, barrier: float, floor: FloatArray | float = 0.0
-    ) -> Evaluation | None:
-        """Evaluate the penalized log-likelihood, or return None where it is not defined."""
-        with np.errstate(all="ignore"):
-            found = self.likelihood.evaluate(theta, self.weights, barrier, floor)
-        if found is not None:
-            pull = self.penalty @ theta.ravel()
-            found.value -= float(pull @ theta.ravel()) / 2
-            found.gradient -= pull
-            found.information += self.penalty
-        return found
-
     def start(self, params: FloatArray | None) -> FloatArray:
         """Give θ with these coefficients, and a flat baseline that keeps every P well below 1."""
         sieve, d = self.likelihood.sieve, len(self.scale)
@@ -90,78 +78,85 @@ class MarkProblem:
         if params is not None:
             theta[:d] = params.reshape(d, sieve.mark.size) * self.scale[:, None]
         with np.errstate(all="ignore"):
-            chance = self.likelihood.incidence(theta, sieve.nodes)
-            matching = self.n_events * self.unit / (self.weights @ chance)
-            theta[d:] = np.log(min(matching, 0.5 / chance.max()))
+            incidence = self.likelihood.incidence(theta, sieve.nodes)
+            matching = self.n_events * self.unit / (self.weights @ incidence)
+            theta[d:] = np.log(min(matching, 0.5 / incidence.max()))
         return theta
 
 
-class Ascent(NamedTuple):
-    """Where Newton's method stopped."""
-
+class _Point(NamedTuple):
     theta: FloatArray
     at: Evaluation
-    iterations: int
-    converged: bool
 
 
-def _direction(gradient: FloatArray, information: FloatArray) -> FloatArray:
-    """Give Newton's step, turned uphill along any axis on which the objective is convex."""
-    values, vectors = np.linalg.eigh(information)
-    curvature = np.maximum(np.abs(values), 1e-15 * np.abs(values).max())
-    return vectors @ (gradient @ vectors / curvature)
+class _Objective(Objective[_Point]):
+    """The log-likelihood with a barrier. All of θ counts as coefficients, for the penalty."""
+
+    longest_step = LONGEST_STEP
+
+    def __init__(self, problem: MarkProblem, barrier: float) -> None:
+        self.problem, self.barrier = problem, barrier
+        self.scale, self.unit = np.ones(len(problem.penalty)), problem.unit
+
+    def at(self, theta: FloatArray, floor: FloatArray | float = 0.0) -> _Point | None:
+        problem = self.problem
+        with np.errstate(all="ignore"):
+            found = problem.likelihood.evaluate(theta, problem.weights, self.barrier, floor)
+        return None if found is None else _Point(theta, found)
+
+    def value(self, point: _Point) -> float:
+        return point.at.value
+
+    def params(self, point: _Point) -> FloatArray:
+        return point.theta.ravel()
+
+    def quadratic(self, point: _Point) -> DenseQuadratic:
+        return DenseQuadratic(point.at.gradient, point.at.information, units=self.scale)
+
+    def move(self, point: _Point, step: Step, length: float) -> _Point | None:
+        # A step that lands hard against the barrier takes very many to slide along it.
+        moved = point.theta + length * step.params.reshape(point.theta.shape)
+        return self.at(moved, point.at.event_free / 4)
 
 
-def _ascend(
+def _solve_stage(
     problem: MarkProblem,
     theta: FloatArray,
     barrier: float,
-    free: slice,
+    free: BoolArray | None,
     maxiter: int,
     tol: float,
     margin: float = 0.0,
-) -> Ascent:
-    """Climb until less than `tol` is left to gain, or some 1 - P falls below `margin`."""
-    at = problem.objective(theta, barrier)
-    if at is None:
+) -> Solution[_Point]:
+    """Maximize under one barrier, but give up if some 1 - P falls below `margin`."""
+    plain = _Objective(problem, barrier)
+    start = plain.at(theta)
+    if start is None:
         raise ValueError(
             "The likelihood overflows at the starting coefficients. Check the scale of the "
             "offset, and of any coefficients that were given."
         )
-    for iteration in range(maxiter + 1):
-        step = np.zeros(theta.size)
-        step[free] = _direction(at.gradient[free], at.information[free, free])
-        if step @ at.gradient / 2 < tol * problem.unit:
-            return Ascent(theta, at, iteration, True)
-        if iteration == maxiter or at.event_free.min() < margin:
-            break
-        step *= min(1.0, LONGEST_STEP / np.abs(step).max())
-        for halving in range(HALVINGS):
-            moved = theta + step.reshape(theta.shape) / 2**halving
-            # A step that lands hard against the barrier takes very many to slide along it.
-            trial = problem.objective(moved, barrier, at.event_free / 4)
-            if trial is not None and trial.value >= at.value - 1e-13 * abs(at.value):
-                theta, at = moved, trial
-                break
-        else:
-            break
-    return Ascent(theta, at, iteration, False)
+    objective = Penalized(plain, Ridge(problem.penalty))
+    return maximize(
+        objective, start, maxiter, tol, free, lambda point: point.at.event_free.min() < margin
+    )
 
 
-def _maximize(problem: MarkProblem, theta: FloatArray, settings: Settings) -> Ascent:
+def _maximize(problem: MarkProblem, theta: FloatArray, settings: Settings) -> Solution[_Point]:
     """Go straight for the maximum. If that nears the barrier, approach it in stages instead."""
-    free = slice(len(problem.scale) * theta.shape[1] if settings.hold else 0, None)
+    free, n_params = np.ones(theta.size, dtype=bool), len(problem.scale) * theta.shape[1]
+    free[:n_params] = settings.free(n_params)
     maxiter = MAXITER if settings.maxiter is None else settings.maxiter
     tol, last = settings.tol or TOLERANCE, 1 / problem.n_events
-    found = _ascend(problem, theta, last, free, maxiter, tol, NEAR_BARRIER)
+    found = _solve_stage(problem, theta, last, free, maxiter, tol, NEAR_BARRIER)
     spent = found.iterations
     if found.converged or spent == maxiter:
         return found
     stages = [(10.0**-k, STAGE_TOLERANCE) for k in range(1, int(np.log10(problem.n_events)) + 1)]
     for barrier, gain in [*stages, (last, tol)]:
-        found = _ascend(problem, found.theta, barrier, free, maxiter - spent, gain)
+        found = _solve_stage(problem, found.point.theta, barrier, free, maxiter - spent, gain)
         spent += found.iterations
-    return found._replace(iterations=spent)
+    return replace(found, iterations=spent)
 
 
 def _first_guess(problem: MarkProblem, params: FloatArray | None) -> FloatArray:
@@ -172,14 +167,14 @@ def _first_guess(problem: MarkProblem, params: FloatArray | None) -> FloatArray:
         return flat
     pilot = replace(problem, likelihood=replace(likelihood, stride=stride))
     barrier = stride / problem.n_events
-    found = _ascend(
-        pilot, flat, barrier, slice(None), PILOT_ITERATIONS, PILOT_TOLERANCE, NEAR_BARRIER
+    found = _solve_stage(
+        pilot, flat, barrier, None, PILOT_ITERATIONS, PILOT_TOLERANCE, NEAR_BARRIER
     )
     with np.errstate(all="ignore"):
-        highest = likelihood.incidence(found.theta, likelihood.sieve.nodes).max()
+        highest = likelihood.incidence(found.point.theta, likelihood.sieve.nodes).max()
     # A rare level with no events in the subsample has run off, and Newton would overshoot back.
-    tame = np.abs(found.theta - flat).max() < 2 * LONGEST_STEP
-    return found.theta if found.converged and tame and highest < 1 - NEAR_BARRIER else flat
+    is_near = np.abs(found.point.theta - flat).max() < 2 * LONGEST_STEP
+    return found.point.theta if found.converged and is_near and highest < 1 - NEAR_BARRIER else flat
 
 
 def solve_marks(problem: MarkProblem, settings: Settings) -> "MarkEstimate":
@@ -189,11 +184,11 @@ def solve_marks(problem: MarkProblem, settings: Settings) -> "MarkEstimate":
         likelihood = problem.likelihood
         finer = replace(likelihood.sieve, nodes_per_span=2 * likelihood.sieve.nodes_per_span)
         with np.errstate(all="ignore"):
-            closer = likelihood.incidence(found.theta, finer.nodes)
-        if np.allclose(closer, 1 - found.at.event_free, rtol=QUADRATURE_ERROR, atol=1e-12):
+            closer = likelihood.incidence(found.point.theta, finer.nodes)
+        if np.allclose(closer, 1 - found.point.at.event_free, rtol=QUADRATURE_ERROR, atol=1e-12):
             return MarkEstimate(problem, found, settings)
         if finer.nodes_per_span > MOST_NODES:
-            return MarkEstimate(problem, found._replace(converged=False), settings)
+            return MarkEstimate(problem, replace(found, converged=False), settings)
         problem = replace(problem, likelihood=replace(likelihood, sieve=finer))
 
 
@@ -211,30 +206,32 @@ class MarkEstimate(Estimate):
         What to add to any sampling covariance, so that intervals allow for the penalty's bias.
     """
 
-    def __init__(self, problem: MarkProblem, found: Ascent, settings: Settings) -> None:
+    def __init__(self, problem: MarkProblem, found: Solution[_Point], settings: Settings) -> None:
         self._problem: MarkProblem | None = problem
-        self._standardized, self._settings = found.theta, settings
+        self._standardized, self._settings = found.point.theta, settings
         self.sieve, self.centre = problem.likelihood.sieve, problem.centre
         self.converged, self.iterations = found.converged, found.iterations
-        self.highest_incidence = float(1 - found.at.event_free.min())
+        self.highest_incidence = float(1 - found.point.at.event_free.min())
         self.loglike = _loglike(problem, found)
 
         rows = np.append(1 / problem.scale, np.ones(self.sieve.time.size))
         self._units = rows.repeat(self.sieve.mark.size)
-        self.theta = found.theta * rows[:, None]
+        self.theta = found.point.theta * rows[:, None]
         self.params = self.theta[: len(self.centre)].ravel()
-        self._score = found.at.gradient / self._units
+        self._diverging = found.diverging[: len(self.params)]
+        gradient = found.point.at.gradient - problem.penalty @ found.point.theta.ravel()
+        self._score = gradient / self._units
 
-        inverse, units = invert(found.at.information), np.outer(self._units, self._units)
+        inverse = self._inverse = invert(found.point.at.information + problem.penalty)
+        units = np.outer(self._units, self._units)
         shrinkage = inverse @ problem.penalty
-        self._inverse, self._variance = inverse, problem.unit * np.diag(inverse)
         self.effective_df = float(len(inverse) - np.trace(shrinkage))
         self.sampling_covariance = (inverse - shrinkage @ inverse) * units
         self.smoothing_covariance = problem.unit * shrinkage @ inverse * units
 
     @property
     def diverging(self) -> BoolArray:
-        return np.abs(self._variance[: len(self.params)]) > RUNAWAY_VARIANCE
+        return self._diverging
 
     @cached_property
     def full_influence(self) -> FloatArray:
@@ -256,7 +253,7 @@ class MarkEstimate(Estimate):
         assert self._problem is not None
         problem = replace(self._problem, weights=weights)
         found = _maximize(problem, self._standardized, self._settings)
-        return found.theta.ravel() * self._units if found.converged else None
+        return found.point.theta.ravel() * self._units if found.converged else None
 
     def score(self) -> FloatArray:
         return self._score[: len(self.params)]
@@ -272,12 +269,12 @@ class MarkEstimate(Estimate):
         return slim
 
 
-def _loglike(problem: MarkProblem, found: Ascent) -> float:
-    """Take the penalty and barrier out of the objective, and give densities the user's units."""
-    data, theta, weights = problem.likelihood, found.theta.ravel(), problem.weights
-    barrier = (weights * ~data.follow_up.censored) @ np.log(found.at.event_free) / problem.n_events
+def _loglike(problem: MarkProblem, found: Solution[_Point]) -> float:
+    """Take the barrier out of the objective, and give densities the user's units."""
+    data, weights = problem.likelihood, problem.weights
+    barrier = (
+        (weights * ~data.follow_up.censored) @ np.log(found.point.at.event_free) / problem.n_events
+    )
     in_marks = weights @ ~np.isnan(data.marks) * np.log(data.sieve.mark.width)
     in_time = weights @ data.follow_up.exact * np.log(data.sieve.time.width)
-    return float(
-        found.at.value + theta @ problem.penalty @ theta / 2 - barrier - in_marks - in_time
-    )
+    return float(found.point.at.value - barrier - in_marks - in_time)

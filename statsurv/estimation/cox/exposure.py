@@ -49,12 +49,12 @@ class Exposure(ABC):
         """Multiply the matrix by values of the jumps: (jumps, k) gives (rows, k)."""
 
     @abstractmethod
-    def drift(self, hazard: FloatArray, fall: FloatArray) -> FloatArray:
-        """Sum each row's cells × (fall - hazard × ∇η), its score but for its own event."""
+    def compensator_scores(self, hazard: FloatArray, hazard_mean: FloatArray) -> FloatArray:
+        """Sum each row's cells × (hazard_mean - hazard × ∇η), its score but for its own event."""
 
     @abstractmethod
-    def derivatives(self, hazard: FloatArray, relief: FloatArray | None) -> Derivatives:
-        """Take μ as the cells times `hazard`, which is less by `relief` in an event's own cell."""
+    def derivatives(self, hazard: FloatArray, efron_correction: FloatArray | None) -> Derivatives:
+        """Take μ as the cells times `hazard`, less `efron_correction` in an event's own cell."""
 
     def event_sums(self, weights: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Give the part of `total` and of `moment` that is due to each jump's own events."""
@@ -63,9 +63,9 @@ class Exposure(ABC):
         adding = sparse.csc_array((risk, jump, np.arange(len(jump) + 1)), shape=shape)
         return self.sets.by_jump(risk), adding @ self.event_x
 
-    def spared(self, relief: FloatArray) -> FloatArray:
+    def at_own_event(self, efron_correction: FloatArray) -> FloatArray:
         """Multiply each event's own cell by a value of its jump."""
-        return np.exp(self.event_eta) * relief[self.sets.event_jump]
+        return np.exp(self.event_eta) * efron_correction[self.sets.event_jump]
 
 
 class Sweep:
@@ -113,10 +113,10 @@ class _StepwiseExposure(Exposure):
     def event_x(self) -> FloatArray:
         return self.sweep.event_x
 
-    def drift(self, hazard: FloatArray, fall: FloatArray) -> FloatArray:
-        drift = self.times(fall)
-        kernels.subtract_scaled(self.sweep.predictor.x, self.times(hazard[:, None])[:, 0], drift)
-        return drift
+    def compensator_scores(self, hazard: FloatArray, hazard_mean: FloatArray) -> FloatArray:
+        scores = self.times(hazard_mean)
+        kernels.subtract_scaled(self.sweep.predictor.x, self.times(hazard[:, None])[:, 0], scores)
+        return scores
 
 
 class _SweptExposure(_StepwiseExposure):
@@ -155,12 +155,12 @@ class _SweptExposure(_StepwiseExposure):
         kernels.sweep_jumps(sets.lo, sets.hi, sets.opens, self._row_risk, values, running, out)
         return out
 
-    def derivatives(self, hazard: FloatArray, relief: FloatArray | None) -> Derivatives:
+    def derivatives(self, hazard: FloatArray, efron_correction: FloatArray | None) -> Derivatives:
         sweep, changes, cumulative = self.sweep, self.sets.changes, np.empty(len(hazard))
         kernels.accumulate(self.sets.opens, np.ascontiguousarray(hazard), cumulative)
         expected = _take(cumulative, changes.jump)
-        if relief is not None:
-            expected -= _take(relief, changes.jump) * sweep.is_event
+        if efron_correction is not None:
+            expected -= _take(efron_correction, changes.jump) * sweep.is_event
         expected *= self.risk
         score = sweep.event_sum - sweep.x @ expected
         return Derivatives(score, weighted_outer(sweep.x.T, expected), 0.0)
@@ -186,11 +186,11 @@ class _TreeExposure(_StepwiseExposure):
         kernels.tree_jumps(sets.lo, sets.hi, self.eta, self.levels, tree, out)
         return out
 
-    def derivatives(self, hazard: FloatArray, relief: FloatArray | None) -> Derivatives:
+    def derivatives(self, hazard: FloatArray, efron_correction: FloatArray | None) -> Derivatives:
         sweep, x = self.sweep, self.sweep.predictor.x
         expected = self.times(hazard[:, None])[:, 0]
-        if relief is not None:
-            expected[self.sets.events] -= self.spared(relief)
+        if efron_correction is not None:
+            expected[self.sets.events] -= self.at_own_event(efron_correction)
         expected *= sweep.row_weights
         return Derivatives(sweep.event_sum - expected @ x, weighted_outer(x, expected), 0.0)
 
@@ -249,16 +249,18 @@ class _VaryingExposure(Exposure):
             out[rows] = _exp_above(block, self._level[jumps]) @ values[jumps]
         return out
 
-    def drift(self, hazard: FloatArray, fall: FloatArray) -> FloatArray:
+    def compensator_scores(self, hazard: FloatArray, hazard_mean: FloatArray) -> FloatArray:
         out = np.zeros((len(self.weights), len(self.params)))
         for rows, jumps, block in self._blocks():
             cells = _exp_above(block, self._level[jumps])
-            out[rows] = cells @ fall[jumps] - block.by_row(cells * hazard[jumps])
+            out[rows] = cells @ hazard_mean[jumps] - block.by_row(cells * hazard[jumps])
         return out
 
-    def derivatives(self, hazard: FloatArray, relief: FloatArray | None) -> Derivatives:
+    def derivatives(self, hazard: FloatArray, efron_correction: FloatArray | None) -> Derivatives:
         p, by_row = len(self.params), np.zeros(len(self.weights))
-        by_row[self.sets.events] = 0.0 if relief is None else self.spared(relief)
+        by_row[self.sets.events] = (
+            0.0 if efron_correction is None else self.at_own_event(efron_correction)
+        )
         score, outer, curvature = np.zeros(p), np.zeros((p, p)), np.zeros((p, p))
         for rows, jumps, block in self._blocks():
             own, cells = self._event_cells(rows, jumps), _exp_above(block, self._level[jumps])

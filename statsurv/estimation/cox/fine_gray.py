@@ -102,7 +102,7 @@ class _Censoring:
         return effect.T
 
 
-class _Lingering:
+class _AfterCompeting:
     """The part of the exposure that follows one group's competing events."""
 
     def __init__(self, censoring: _Censoring, reversed_part: Exposure, level: FloatArray) -> None:
@@ -115,10 +115,12 @@ class _Lingering:
         sums = self.part.times((values * self.of_jump[:, None])[::-1])
         return sums * self.censoring.of_row[:, None]
 
-    def drift(self, hazard: FloatArray, fall: FloatArray) -> FloatArray:
-        drift = self.part.drift((hazard * self.of_jump)[::-1], (fall * self.of_jump[:, None])[::-1])
-        drift *= self.censoring.of_row[:, None]
-        return drift
+    def compensator_scores(self, hazard: FloatArray, hazard_mean: FloatArray) -> FloatArray:
+        scores = self.part.compensator_scores(
+            (hazard * self.of_jump)[::-1], (hazard_mean * self.of_jump[:, None])[::-1]
+        )
+        scores *= self.censoring.of_row[:, None]
+        return scores
 
     def derivatives(self, hazard: FloatArray) -> Derivatives:
         return self.part.derivatives((hazard * self.of_jump)[::-1], None)
@@ -138,10 +140,13 @@ class _Subdistribution(Exposure):
         for part in parts:
             np.maximum(level, _level(*part), out=level)
         self.sets, self.main, self.level, lowered = sets, main, level, main.level - level
-        self.of_jump, self.lingering = np.exp(lowered), [_Lingering(*one, level) for one in parts]
+        self.of_jump, self.after_competing = (
+            np.exp(lowered),
+            [_AfterCompeting(*one, level) for one in parts],
+        )
         self.event_eta = main.event_eta + lowered[sets.event_jump]
         self.total, self.moment = main.total * self.of_jump, main.moment * self.of_jump[:, None]
-        for one in self.lingering:
+        for one in self.after_competing:
             self.total += one.total
             self.moment += one.moment
 
@@ -151,16 +156,20 @@ class _Subdistribution(Exposure):
 
     def times(self, values: FloatArray) -> FloatArray:
         observed = self.main.times(values * self.of_jump[:, None])
-        return sum((one.times(values) for one in self.lingering), observed)
+        return sum((one.times(values) for one in self.after_competing), observed)
 
-    def drift(self, hazard: FloatArray, fall: FloatArray) -> FloatArray:
-        observed = self.main.drift(hazard * self.of_jump, fall * self.of_jump[:, None])
-        return sum((one.drift(hazard, fall) for one in self.lingering), observed)
+    def compensator_scores(self, hazard: FloatArray, hazard_mean: FloatArray) -> FloatArray:
+        observed = self.main.compensator_scores(
+            hazard * self.of_jump, hazard_mean * self.of_jump[:, None]
+        )
+        return sum(
+            (one.compensator_scores(hazard, hazard_mean) for one in self.after_competing), observed
+        )
 
-    def derivatives(self, hazard: FloatArray, relief: FloatArray | None) -> Derivatives:
-        parts = [one.derivatives(hazard) for one in self.lingering]
-        relief = None if relief is None else relief * self.of_jump
-        observed = self.main.derivatives(hazard * self.of_jump, relief)
+    def derivatives(self, hazard: FloatArray, efron_correction: FloatArray | None) -> Derivatives:
+        parts = [one.derivatives(hazard) for one in self.after_competing]
+        efron_correction = None if efron_correction is None else efron_correction * self.of_jump
+        observed = self.main.derivatives(hazard * self.of_jump, efron_correction)
         return Derivatives._make(sum(terms) for terms in zip(observed, *parts, strict=True))
 
 
@@ -211,15 +220,15 @@ class FineGrayEstimate(PartialEstimate):
         return None
 
     @property
-    def _lingering(self) -> list[_Lingering]:
+    def _after_competing(self) -> list[_AfterCompeting]:
         exposure = self._point.exposure
         assert isinstance(exposure, _Subdistribution)
-        return exposure.lingering
+        return exposure.after_competing
 
     def censoring_weights(self) -> list[CensoringWeights]:
         """Give each group's weights, for the checks of the model."""
         found = []
-        for one in self._lingering:
+        for one in self._after_competing:
             curve, group = one.censoring, one.censoring.group
             known = self.sets.ticks <= self.problem.follow_up.stop[group.members].max()
             of_row = curve.of_row * (group.after.lo < group.after.hi)
@@ -229,18 +238,18 @@ class FineGrayEstimate(PartialEstimate):
 
     def _score_influence(self) -> FloatArray:
         scores, point = self.score_rows(), self._point
-        hazard, fall = point.hazard, point.fall
-        for one in self._lingering:
-            by_row = one.drift(hazard, fall) * -self.problem.weights[:, None]
-            by_jump = one.moment * hazard[:, None] - fall * one.total[:, None]
+        hazard, hazard_mean = point.hazard, point.hazard_mean
+        for one in self._after_competing:
+            by_row = one.compensator_scores(hazard, hazard_mean) * -self.problem.weights[:, None]
+            by_jump = one.moment * hazard[:, None] - hazard_mean * one.total[:, None]
             scores[one.censoring.group.members] += one.censoring.effect(by_row, by_jump)
         return scores
 
     def _jump_influence(self, loadings: FloatArray) -> FloatArray:
         influence = super()._jump_influence(loadings)
-        fall = loadings * self._point.variance[:, None]
-        for one in self._lingering:
-            by_row = one.times(fall) * self.problem.weights[:, None]
-            effect = one.censoring.effect(by_row, fall * one.total[:, None])
+        hazard_mean = loadings * self._point.variance[:, None]
+        for one in self._after_competing:
+            by_row = one.times(hazard_mean) * self.problem.weights[:, None]
+            effect = one.censoring.effect(by_row, hazard_mean * one.total[:, None])
             influence[one.censoring.group.members] += effect
         return influence

@@ -58,7 +58,7 @@ class Evaluation:
         own = self.likelihood.event_weights @ self.exposure.event_eta
         return float(own - self.likelihood.mass @ np.log(self.total))
 
-    @property
+    @cached_property
     def loglike(self) -> float:
         return self._breslow_loglike
 
@@ -79,7 +79,7 @@ class Evaluation:
 
     @property
     def variance(self) -> FloatArray:
-        """Of each jump, for known coefficients. It is also its fall for each unit at risk."""
+        """Of each jump, for known coefficients. It is also minus its derivative in `total`."""
         return self.breslow / self.total
 
     @property
@@ -88,12 +88,12 @@ class Evaluation:
         return self.exposure.moment / self.total[:, None]
 
     @property
-    def fall(self) -> FloatArray:
-        """The derivative of each jump in the coefficients, negated: (jumps, params)."""
+    def hazard_mean(self) -> FloatArray:
+        """Each jump times the mean of ∇η, which is minus its derivative in the coefficients."""
         return self.exposure.moment * self.variance[:, None]
 
     @property
-    def _relief(self) -> FloatArray | None:
+    def _efron_correction(self) -> FloatArray | None:
         """The part of each jump for which its own events are not at risk."""
         return None
 
@@ -102,7 +102,7 @@ class Evaluation:
 
     @cached_property
     def derivatives(self) -> Derivatives:
-        return self.exposure.derivatives(self.hazard, self._relief)
+        return self.exposure.derivatives(self.hazard, self._efron_correction)
 
     @property
     def score(self) -> FloatArray:
@@ -120,15 +120,15 @@ class Evaluation:
 
     def expected(self) -> FloatArray:
         expected = self.exposure.times(self.hazard[:, None])[:, 0]
-        if (relief := self._relief) is not None:
-            expected[self.sets.events] -= self.exposure.spared(relief)
+        if (efron_correction := self._efron_correction) is not None:
+            expected[self.sets.events] -= self.exposure.at_own_event(efron_correction)
         return expected
 
     def schoenfeld(self) -> FloatArray:
         return self.exposure.event_x - self.mean.take(self.sets.event_jump, axis=0)
 
     def score_rows(self) -> FloatArray:
-        scores, sets = self.exposure.drift(self.hazard, self.fall), self.sets
+        scores, sets = self.exposure.compensator_scores(self.hazard, self.hazard_mean), self.sets
         x, mean = self.exposure.event_x, np.ascontiguousarray(self.mean)
         kernels.add_differences(x, mean, sets.events, sets.event_jump, scores)
         return scores
@@ -166,9 +166,9 @@ class _EfronEvaluation(Evaluation):
     def _blend(self, of_whole: FloatArray, of_part: FloatArray | float) -> FloatArray:
         return (of_whole * self.whole - of_part * self.part).T
 
-    @property
+    @cached_property
     def loglike(self) -> float:
-        return super().loglike + float(self.likelihood.mass[self.tied] @ self.log_u)
+        return self._breslow_loglike + float(self.likelihood.mass[self.tied] @ self.log_u)
 
     @property
     def per_event(self) -> FloatArray:
@@ -189,20 +189,20 @@ class _EfronEvaluation(Evaluation):
         return mean
 
     @property
-    def fall(self) -> FloatArray:
-        fall = super().fall
-        fall[self.tied] = self._blend(self.uu, self.uuf) * self.breslow[self.tied, None]
-        return fall
+    def hazard_mean(self) -> FloatArray:
+        hazard_mean = super().hazard_mean
+        hazard_mean[self.tied] = self._blend(self.uu, self.uuf) * self.breslow[self.tied, None]
+        return hazard_mean
 
     @property
-    def _relief(self) -> FloatArray:
+    def _efron_correction(self) -> FloatArray:
         return self._scaled(self.breslow, self.uf, untied=0.0)
 
     def _mean_outer(self) -> FloatArray:
         # The mean of u² (whole - f × part)², with the square completed in `part`.
-        slope, mass = self.uuf / self.uuff, self.likelihood.mass[self.tied]
-        on_whole = self._scaled(self.breslow / self.total, self.uu - slope * self.uuf)
-        rest = weighted_outer(self._blend(slope, 1.0), mass * self.uuff)
+        ratio, mass = self.uuf / self.uuff, self.likelihood.mass[self.tied]
+        on_whole = self._scaled(self.breslow / self.total, self.uu - ratio * self.uuf)
+        rest = weighted_outer(self._blend(ratio, 1.0), mass * self.uuff)
         return weighted_outer(self.exposure.moment, on_whole) + rest
 
     def score_rows(self) -> FloatArray:
@@ -210,9 +210,11 @@ class _EfronEvaluation(Evaluation):
         centre = np.zeros((self.sets.n_jumps, len(self.params)))
         centre[self.tied] = self._blend(self.uuf / self.uf, self.uuff / self.uf)
         away = self.exposure.event_x - centre.take(own, axis=0)
-        scores[self.sets.events] += self.exposure.spared(self._relief)[:, None] * away
+        scores[self.sets.events] += (
+            self.exposure.at_own_event(self._efron_correction)[:, None] * away
+        )
         return scores
 
     def _own_effect(self) -> FloatArray:
-        relief = self._scaled(self.breslow / self.total, self.uuf, untied=0.0)
-        return super()._own_effect() + self.exposure.spared(relief)
+        efron_correction = self._scaled(self.breslow / self.total, self.uuf, untied=0.0)
+        return super()._own_effect() + self.exposure.at_own_event(efron_correction)

@@ -81,9 +81,9 @@ class RiskSets:
 
     @cached_property
     def changes(self) -> Changes:
-        room, ends = 2 * len(self.lo) + self.n_jumps, np.zeros(self.n_jumps, dtype=np.intp)
-        row, jump = np.empty(room, dtype=np.intp), np.empty(room, dtype=np.intp)
-        sign, joins = np.empty(room, dtype=np.int8), np.empty_like(self.lo)
+        capacity, ends = 2 * len(self.lo) + self.n_jumps, np.zeros(self.n_jumps, dtype=np.intp)
+        row, jump = np.empty(capacity, dtype=np.intp), np.empty(capacity, dtype=np.intp)
+        sign, joins = np.empty(capacity, dtype=np.int8), np.empty_like(self.lo)
         size = kernels.lay_out(self.lo, self.hi, self.opens, ends, row, jump, sign, joins)
         row, jump, sign, restart = row[:size], jump[:size], sign[:size], np.zeros(size + 1, bool)
         restart[0] = restart[ends[self.opens]] = True

@@ -8,8 +8,8 @@ from scipy import sparse
 
 from statsurv._saved import saved
 from statsurv._typing import BoolArray, FloatArray
-from statsurv.estimation.cox.ascent import ascend
 from statsurv.estimation.cox.likelihood import Evaluation, PartialLikelihood
+from statsurv.estimation.cox.newton import maximize_partial
 from statsurv.estimation.cox.risk_sets import RiskSets
 from statsurv.estimation.estimate import Settings
 from statsurv.estimation.hazard import Baseline, HazardEstimate, Loadings, Problem
@@ -31,9 +31,9 @@ class PartialEstimate(HazardEstimate):
     def __init__(self, problem: Problem, sets: RiskSets, settings: Settings) -> None:
         self.problem, self.sets = problem, sets
         unit = float(problem.weights.sum() / problem.counts.sum())
-        point, self.converged, self.iterations, self._diverging = ascend(
-            self._likelihood(problem).at, problem.scale, unit, settings
-        )
+        found = maximize_partial(self._likelihood(problem), unit, settings)
+        point, self._diverging = found.point, found.diverging
+        self.converged, self.iterations = found.converged, found.iterations
         self._point, self.params, self.loglike = point, point.params, point.loglike
         predictor = problem.predictors[0]
         self._moved = _move_centre(point, predictor.scale)
@@ -110,13 +110,15 @@ class PartialEstimate(HazardEstimate):
         return self.problem.follow_up.by_subject(self._point.jump_rows(loadings))
 
     def baseline_jacobian(self, loadings: Loadings) -> FloatArray:
-        return loadings.T @ self._slope
+        return loadings.T @ self._jump_jacobian
 
     @cached_property
-    def _slope(self) -> FloatArray:
-        slope = self._point.fall * -self._unit(self._point)[:, None]
+    def _jump_jacobian(self) -> FloatArray:
+        jacobian = self._point.hazard_mean * -self._unit(self._point)[:, None]
         return (
-            slope + self.baselines[0].jumps[:, None] * self._moved if self._moved.any() else slope
+            jacobian + self.baselines[0].jumps[:, None] * self._moved
+            if self._moved.any()
+            else jacobian
         )
 
     def baseline_covariance(self, loadings: Loadings) -> FloatArray:
@@ -131,7 +133,7 @@ class PartialEstimate(HazardEstimate):
         moved = self._likelihood(problem).at(self.params)
         change = invert(self.information()) @ (moved.score - self._point.score)
         jumps = moved.hazard * self._unit(moved) - self.baselines[0].jumps
-        return change, jumps + self._slope @ change
+        return change, jumps + self._jump_jacobian @ change
 
 
 def _move_centre(point: Evaluation, scale: FloatArray) -> FloatArray:

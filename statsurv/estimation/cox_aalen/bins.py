@@ -7,7 +7,7 @@ import numpy as np
 from statsurv._core import cox_aalen_binned
 from statsurv._typing import FloatArray, IntArray
 from statsurv.estimation.cox_aalen.design import Basis
-from statsurv.estimation.cox_aalen.estimate import AdditiveProblem, BlindSpot, blind_spots
+from statsurv.estimation.cox_aalen.estimate import AdditiveProblem, NullSpace, null_spaces
 from statsurv.estimation.follow_up import ORIGIN, FollowUp
 
 FEWEST_BINS, MOST_BINS = 3, 30  # by default
@@ -29,15 +29,15 @@ def default_bins(seen: FollowUp, counts: FloatArray) -> int:
 def choose_cuts(seen: FollowUp, counts: FloatArray, n_bins: int) -> FloatArray:
     """Cut time from the first entry to the last endpoint, at quantiles of the endpoints."""
     origin = max(seen.times[seen.entry.min()], 0.0)
-    left, bracketed = seen.times[seen.left], seen.interval_censored
+    left, interval_censored = seen.times[seen.left], seen.interval_censored
     followed = (seen.left > seen.entry) & (left > origin)
     if not followed.any():
         raise ValueError(
             "No subject is known to be free of the event at any time, so the hazard has no "
             "finite estimate. Check the left ends of the intervals."
         )
-    ends = np.concatenate([left[followed], seen.times[seen.right[bracketed]]])
-    counts = np.concatenate([counts[followed], counts[bracketed]])
+    ends = np.concatenate([left[followed], seen.times[seen.right[interval_censored]]])
+    counts = np.concatenate([counts[followed], counts[interval_censored]])
     inner = quantiles(ends, counts, np.arange(1, n_bins) / n_bins)
     # A bin in which nobody is known to survive would have an infinite rate.
     return np.unique([origin, *inner[inner < left[followed].max()], ends.max()])
@@ -104,14 +104,14 @@ class BinnedLikelihood:
             parts += [(total[row], row, k, share), (total[row], row, k - 1, sign - share)]
         return parts
 
-    def blind_spots(self) -> list[BlindSpot]:
+    def null_spaces(self) -> list[NullSpace]:
         """Find the bins in which those known to survive do not determine every rate."""
         start, stop = (self.clock[ticks] for ticks in self._followed)
         moments = []
         for low, high in pairwise(self.cuts):
             x = self.x[np.maximum(start, low) < np.minimum(stop, high)]
             moments.append(x.T @ x)
-        return blind_spots(np.arange(len(moments)), np.array(moments))
+        return null_spaces(np.arange(len(moments)), np.array(moments))
 
     def risk(self, params: FloatArray) -> FloatArray:
         return np.exp(self.z @ params + self.offset)
@@ -128,39 +128,41 @@ class BinnedLikelihood:
 
     def value(self, totals: FloatArray, weights: FloatArray) -> float:
         """Give the log-likelihood; -inf or NaN where the data are impossible."""
-        g, exact, bracketed = self.transformation, self.exact, self.interval_censored
+        g, exact, interval_censored = self.transformation, self.exact, self.interval_censored
         left, other = totals[: 2 * self.n : 2], totals[1 : 2 * self.n : 2]
         terms = -g(left)
-        terms[bracketed] += np.log(-np.expm1(-terms[bracketed] - g(other[bracketed])))
+        terms[interval_censored] += np.log(
+            -np.expm1(-terms[interval_censored] - g(other[interval_censored]))
+        )
         terms[exact] += np.log(other[exact] * g.derivative(left[exact]))
         terms[self.entered] += g(totals[2 * self.n :])
         return float(weights @ terms)
 
-    def slopes(self, totals: FloatArray) -> FloatArray:
+    def term_derivatives(self, totals: FloatArray) -> FloatArray:
         """Give the first, second and mixed derivatives of a subject's term in its totals."""
         g, late = self.transformation, slice(2 * self.n, None)
-        out = slope, bend, cross = np.zeros((3, len(totals)))
+        out = first, second, cross = np.zeros((3, len(totals)))
         left = totals[: 2 * self.n : 2]
-        slope[: 2 * self.n : 2], bend[: 2 * self.n : 2] = (
+        first[: 2 * self.n : 2], second[: 2 * self.n : 2] = (
             -g.derivative(left),
             -g.derivative(left, 2),
         )
-        slope[late], bend[late] = g.derivative(totals[late]), g.derivative(totals[late], 2)
+        first[late], second[late] = g.derivative(totals[late]), g.derivative(totals[late], 2)
 
         at, (a, b) = 2 * self.exact, g.shape_parameters
-        log_slope = a / (1 + a * totals[at])
-        slope[at] += (b - 1) * log_slope
-        bend[at] -= (b - 1) * log_slope**2
-        slope[at + 1], bend[at + 1] = 1 / totals[at + 1], -1 / totals[at + 1] ** 2
+        ratio = a / (1 + a * totals[at])
+        first[at] += (b - 1) * ratio
+        second[at] -= (b - 1) * ratio**2
+        first[at + 1], second[at + 1] = 1 / totals[at + 1], -1 / totals[at + 1] ** 2
 
         at = 2 * self.interval_censored
         low, high = totals[at], totals[at + 1]
         odds = 1 / np.expm1(g(high) - g(low))
-        falls, rises, curve = -slope[at], g.derivative(high), -odds * (1 + odds)
-        slope[at + 1], cross[at + 1] = odds * rises, -curve * falls * rises
-        bend[at + 1] = odds * g.derivative(high, 2) + curve * rises**2
-        slope[at] *= 1 + odds
-        bend[at] = bend[at] * (1 + odds) + curve * falls**2
+        at_low, at_high, curve = -first[at], g.derivative(high), -odds * (1 + odds)
+        first[at + 1], cross[at + 1] = odds * at_high, -curve * at_low * at_high
+        second[at + 1] = odds * g.derivative(high, 2) + curve * at_high**2
+        first[at] *= 1 + odds
+        second[at] = second[at] * (1 + odds) + curve * at_low**2
         return out
 
     def by_total(self, values: FloatArray) -> FloatArray:
@@ -172,22 +174,22 @@ class BinnedLikelihood:
         """Give the gradient and the Hessian in the flattened levels, then β."""
         size = levels.size + len(params)
         gradient, half = np.zeros(size), np.zeros((size, size))
-        slope, bend, cross = self.slopes(totals) * self.by_total(weights)
+        first, second, cross = self.term_derivatives(totals) * self.by_total(weights)
         risk = self.risk(params)
         cox_aalen_binned.derivatives(
-            *self.entries, risk, self.x, levels, self.z, slope, bend, cross, gradient, half
+            *self.entries, risk, self.x, levels, self.z, first, second, cross, gradient, half
         )
         return gradient, half + half.T
 
     def scores(self, params: FloatArray, levels: FloatArray, directions: FloatArray) -> FloatArray:
         """Give each subject's score along each column of `directions`."""
         risk = self.risk(params)
-        slope = self.slopes(self.totals(risk, levels))[0]
+        first = self.term_derivatives(self.totals(risk, levels))[0]
         scores = np.empty((directions.shape[1], self.n))
         for score, direction in zip(scores, directions.T, strict=True):
             change = self.totals(risk, direction[: levels.size].reshape(levels.shape).copy())
             change += self.totals(risk * (self.z @ direction[levels.size :]), levels)
-            change *= slope
+            change *= first
             score[:] = change[: 2 * self.n : 2] + change[1 : 2 * self.n : 2]
             score[self.entered] += change[2 * self.n :]
         return scores.T

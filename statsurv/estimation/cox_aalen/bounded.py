@@ -5,7 +5,7 @@ the data. There may be more of them than columns of x, so b need not be unique, 
 """
 
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import linalg
@@ -14,7 +14,6 @@ from statsurv._saved import saved
 from statsurv._typing import BoolArray, FloatArray
 from statsurv.estimation.cox_aalen.bins import BinnedLikelihood
 from statsurv.estimation.cox_aalen.estimate import (
-    FAR,
     AdditiveEstimate,
     AdditiveProblem,
     Coefficients,
@@ -22,45 +21,61 @@ from statsurv.estimation.cox_aalen.estimate import (
 )
 from statsurv.estimation.estimate import Settings
 from statsurv.estimation.linalg import invert
+from statsurv.estimation.optimize import Objective, maximize, take_last_step
+from statsurv.estimation.quadratic import BoundedQuadratic, Step, diagonal_units
 
 TOLERANCE = 1e-9  # on the gain that is left, for subjects of weight 1
-MAXITER, MOST_HALVINGS = 300, 30
+MAXITER = 300
 INFINITE = 1e7  # an increment beyond this rises no further, or its rounding would spoil the rest
-LEAST_DAMPING, MOST_DAMPING = 1e-8, 1e12  # as shares of the diagonal
 FLAT = 1e-13  # of a subject's information
 REDUNDANT = 1e-9  # an eigenvalue of the information in b, at unit diagonal
 
 
-def _bounded_step(
-    gradient: FloatArray, information: FloatArray, room: FloatArray, damping: float
-) -> FloatArray | None:
-    """Maximize a damped quadratic, where each leading coordinate may fall by its `room` at most.
+class _Evaluation(NamedTuple):
+    point: FloatArray
+    value: float
+    totals: FloatArray
 
-    Return None if the quadratic has no maximum.
-    """
-    from scipy.optimize import nnls
 
-    size = len(room)
-    floor = np.abs(gradient) / np.append(1 + room, np.ones(len(gradient) - size))
-    unit = np.sqrt(np.maximum(np.abs(np.diag(information)), floor))
-    unit[unit == 0] = 1.0
-    scaled = information / np.outer(unit, unit) + damping * np.eye(len(unit))
-    try:
-        # Reversed, so that the unbounded coordinates are eliminated first.
-        root = linalg.cholesky(scaled[::-1, ::-1], check_finite=False)[::-1, ::-1]
-        target = linalg.solve_triangular(root.T, gradient / unit, check_finite=False)
-        step = linalg.solve_triangular(root, target, lower=True, check_finite=False)
-        least = -room * unit[:size]
-        if (step[:size] < least).any():
-            block = root[:size, :size]
-            above = nnls(block, target[:size] - block @ least, maxiter=30 * size)[0]
-            rest = target[size:] - root[size:, :size] @ (above + least)
-            step = np.append(above, np.linalg.solve(root[size:, size:], rest)) / unit
-            step[:size] -= room  # exactly to 0 at a bound
-            return step
-    except (np.linalg.LinAlgError, RuntimeError):
-        return None
-    return step / unit
+class _Objective(Objective[_Evaluation]):
+    """The log-likelihood in the flattened b, and standardized β."""
+
+    longest_step = 1.0
+
+    def __init__(self, estimate: "BinnedEstimate") -> None:
+        problem, self.estimate = estimate.problem, estimate
+        self.likelihood, self.weights = estimate.likelihood, problem.weights
+        self.scale = np.ones(problem.predictor.n_params)
+        self.unit = float(np.mean(problem.weights / problem.counts))
+
+    def at(self, point: FloatArray) -> _Evaluation:
+        params, levels = self.estimate.split(point)
+        totals = self.likelihood.totals(self.likelihood.risk(params), levels)
+        return _Evaluation(point, self.likelihood.value(totals, self.weights), totals)
+
+    def value(self, point: _Evaluation) -> float:
+        return point.value
+
+    def params(self, point: _Evaluation) -> FloatArray:
+        return point.point[self.estimate.size :]
+
+    def derivatives(self, at: _Evaluation) -> tuple[FloatArray, FloatArray]:
+        """Give the gradient and the information."""
+        chain, parts = self.estimate.chain, self.estimate.split(at.point)
+        gradient, hessian = self.likelihood.derivatives(*parts, at.totals, self.weights)
+        return gradient @ chain, -chain.T @ hessian @ chain
+
+    def quadratic(self, point: _Evaluation) -> BoundedQuadratic:
+        gradient, information = self.derivatives(point)
+        # Where the likelihood is flat, its derivatives are rounding error and must not move b.
+        information += np.diag(FLAT * self.weights.sum() / (1 + np.abs(point.point)) ** 2)
+        return BoundedQuadratic(gradient, information, point.point[: self.estimate.size], INFINITE)
+
+    def move(self, point: _Evaluation, step: Step, length: float) -> _Evaluation | None:
+        trial = self.at(point.point + length * np.append(step.nuisance, step.params))
+        # Newton's method takes long to come back from an event that is nearly impossible.
+        before, after = (self.likelihood.masses(one.totals) for one in (point, trial))
+        return trial if (after > before / 100).all() else None
 
 
 @saved("cox-aalen.binned-estimate")
@@ -83,8 +98,8 @@ class BinnedEstimate(AdditiveEstimate):
         if near is not None:
             self.likelihood, self.chain = near.likelihood, near.chain
         with np.errstate(all="ignore"):
-            self.point = self._start() if near is None else near.point
-            self._maximize()
+            objective = _Objective(self)
+            self._maximize(objective, self._start(objective) if near is None else near.point)
         self.params = self.point[self.size :] / predictor.scale
         self.coefficients = Coefficients(
             cuts[1:],
@@ -92,17 +107,17 @@ class BinnedEstimate(AdditiveEstimate):
             self.likelihood.basis,
             self.likelihood.centre,
             predictor.shift,
-            self.likelihood.blind_spots() if near is None else near.coefficients.blind,
+            self.likelihood.null_spaces() if near is None else near.coefficients.blind,
             origin=cuts[0],
         )
-        if self.converged and not (settings.hold or self.runaway.any()):
+        if self.converged and not (np.any(settings.hold) or self.runaway.any()):
             check_identified(self._profile[2] / (problem.weights @ ~problem.follow_up.censored))
 
     @property
     def unbounded(self) -> BoolArray:
         """The bins in which some subjects' rate runs to infinity."""
-        endless = (self.point[: self.size] >= INFINITE).reshape(-1, len(self.functions))
-        return np.asarray(endless.any(axis=1))
+        infinite = (self.point[: self.size] >= INFINITE).reshape(-1, len(self.functions))
+        return np.asarray(infinite.any(axis=1))
 
     @cached_property
     def likelihood(self) -> BinnedLikelihood:
@@ -114,103 +129,47 @@ class BinnedEstimate(AdditiveEstimate):
         to_levels = np.kron(np.tri(len(self.cuts) - 1), self.functions.T)
         return linalg.block_diag(to_levels, np.eye(self.problem.predictor.n_params))
 
-    def _split(self, point: FloatArray) -> tuple[FloatArray, FloatArray]:
+    def split(self, point: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Give β and the levels of A."""
         b = point[: self.size].reshape(-1, len(self.functions))
         return point[self.size :], np.cumsum(b, axis=0) @ self.functions
 
-    def _evaluate(self, point: FloatArray) -> tuple[float, FloatArray]:
-        params, levels = self._split(point)
-        totals = self.likelihood.totals(self.likelihood.risk(params), levels)
-        return self.likelihood.value(totals, self.problem.weights), totals
-
-    def _derivatives(self, totals: FloatArray) -> tuple[FloatArray, FloatArray]:
-        gradient, hessian = self.likelihood.derivatives(
-            *self._split(self.point), totals, self.problem.weights
-        )
-        return gradient @ self.chain, -self.chain.T @ hessian @ self.chain
-
-    def _start(self) -> FloatArray:
+    def _start(self, objective: _Objective) -> FloatArray:
         """Take a constant rate, the same for all, that gives about the events that were seen."""
         problem, start = self.problem, self.settings.start
         scale, seen = problem.predictor.scale, problem.follow_up
         b = np.diff(self.cuts).repeat(len(self.functions)) / np.ptp(self.cuts)
         point = np.append(b, np.zeros(len(scale)) if start is None else start * scale)
-        left, right = self._evaluate(point)[1][: 2 * seen.n_subjects].reshape(-1, 2).T
+        left, right = objective.at(point).totals[: 2 * seen.n_subjects].reshape(-1, 2).T
         exposure = problem.weights @ np.where(seen.interval_censored, (left + right) / 2, left)
         events, total = problem.weights @ ~seen.censored, problem.weights.sum()
         point[: self.size] *= problem.transformation.inverse(events / total) * total / exposure
         return point
 
-    def _maximize(self) -> None:
-        settings, problem, size = self.settings, self.problem, self.size
-        tol = (settings.tol or TOLERANCE) * np.mean(problem.weights / problem.counts)
-        maxiter = MAXITER if settings.maxiter is None else settings.maxiter
-        self.full, totals = self._evaluate(self.point)
-        if not np.isfinite(self.full):
+    def _maximize(self, objective: _Objective, point: FloatArray) -> None:
+        settings, start = self.settings, objective.at(point)
+        if not np.isfinite(start.value):
             raise ValueError("The likelihood is 0 at the start. Check start_params and offset.")
-        self.gradient, self.curvature = self._derivatives(totals)
-        self.converged, self.iterations, damping = False, 0, LEAST_DAMPING
-        while not self.converged and self.iterations < maxiter and damping <= MOST_DAMPING:
-            self.iterations += 1
-            enough = max(tol, 1e-15 * abs(self.full))  # a long sum is known only to its rounding
-            step, gain, damping = self._step(damping)
-            if gain < enough:
-                step, gain, damping = self._step(LEAST_DAMPING)
-                self.converged = gain < enough
-            totals, halvings = self._advance(step, gain, totals, enough / 10)
-            self.gradient, self.curvature = self._derivatives(totals)
-            damping = max(damping * 10 ** (min(halvings, 3) - 1), LEAST_DAMPING)
-        self.loglike = self.full
-        if self.converged:
-            self.runaway = np.abs(step[size:]) > 1e-2  # a long step that gains nothing
-        else:
-            self.runaway = (np.abs(self.point[size:]) > FAR) & (not settings.hold)
-
-    def _advance(
-        self, step: FloatArray, gain: float, totals: FloatArray, slack: float
-    ) -> tuple[FloatArray, int]:
-        """Move by as much of a step as climbs. Return the totals, and how often it was halved."""
-        length = 1 / max(1.0, np.abs(step[self.size :]).max(initial=0.0))
-        # Newton's method takes long to climb back from an event that is nearly impossible.
-        floor = self.likelihood.masses(totals) / 100
-        for halvings in range(1 if self.converged else MOST_HALVINGS):
-            point = self.point + length * step
-            value, moved = self._evaluate(point)
-            is_inside = (self.likelihood.masses(moved) > floor).all()
-            if is_inside and value >= self.full + 1e-4 * length * gain - slack:
-                self.point, self.full = point, value
-                return moved, halvings
-            length /= 2
-        return totals, MOST_HALVINGS
-
-    def _step(self, damping: float) -> tuple[FloatArray, float, float]:
-        """Give a step, the gain that it predicts, and the damping that it needed."""
-        b, step = self.point[: self.size], np.zeros(len(self.point))
-        free = np.full(len(step), not self.settings.hold)
-        free[: self.size] = np.where(self.gradient[: self.size] > 0, b < INFINITE, b > 0)
-        # Where the likelihood is flat, its derivatives are rounding error and must not move b.
-        ridge = FLAT * self.problem.weights.sum() / (1 + np.abs(self.point)) ** 2
-        gradient = self.gradient[free]
-        information = (self.curvature + np.diag(ridge))[np.ix_(free, free)]
-        while damping <= MOST_DAMPING and np.isfinite(information).all():
-            found = _bounded_step(gradient, information, b[free[: self.size]], damping)
-            if found is not None:
-                step[free] = found
-                return step, float(gradient @ found) / 2, damping
-            damping *= 10
-        return step, np.nan, damping
+        maxiter = MAXITER if settings.maxiter is None else settings.maxiter
+        free = settings.free(len(objective.scale))
+        found = maximize(objective, start, maxiter, settings.tol or TOLERANCE, free)
+        found = take_last_step(objective, found)
+        last = found.point
+        self.point, self.loglike, self.full = last.point, last.value, last.value
+        self.gradient, self.curvature = objective.derivatives(last)
+        self.converged, self.iterations = found.converged, found.iterations
+        self.runaway = found.diverging
 
     @cached_property
     def _profile(self) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """A root of the covariance of b for known β, its slope in β, and β's information.
+        """A root of the covariance of b for known β, its derivative in β, and β's information.
 
         Each b that is 0 is held there: the information is often indefinite without that.
         """
         size, b = self.size, self.point[: self.size]
         free = np.flatnonzero((b > 0) & (b < INFINITE))
         block = np.nan_to_num(self.curvature[np.ix_(free, free)])
-        unit = np.sqrt(np.abs(np.diag(block)))
-        unit[unit == 0] = 1.0
+        unit = diagonal_units(block)
         values, vectors = np.linalg.eigh(block / np.outer(unit, unit))
         kept = values > REDUNDANT
         root = np.zeros((size, kept.sum()))
@@ -226,9 +185,9 @@ class BinnedEstimate(AdditiveEstimate):
         return self._profile[2] * np.outer(scale, scale)
 
     def profile(self, loadings: FloatArray) -> tuple[FloatArray, FloatArray]:
-        root, slope, _ = self._profile
+        root, jacobian, _ = self._profile
         on_b = (self.functions @ loadings).reshape(self.size, loadings.shape[2])
-        return self.problem.predictor.scale[:, None] * (slope.T @ on_b), root.T @ on_b
+        return self.problem.predictor.scale[:, None] * (jacobian.T @ on_b), root.T @ on_b
 
     def influence(self) -> FloatArray:
         unit = np.eye(len(self.params))
@@ -237,11 +196,11 @@ class BinnedEstimate(AdditiveEstimate):
         )
 
     def joint_influence(self, loadings: FloatArray, on_params: FloatArray) -> FloatArray:
-        (root, slope, information), (through, known) = self._profile, self.profile(loadings)
+        (root, jacobian, information), (through, known) = self._profile, self.profile(loadings)
         beta = invert(information) @ ((on_params + through) / self.problem.predictor.scale[:, None])
-        directions = self.chain @ np.vstack([root @ known + slope @ beta, beta])
+        directions = self.chain @ np.vstack([root @ known + jacobian @ beta, beta])
         with np.errstate(all="ignore"):
-            return self.likelihood.scores(*self._split(self.point), directions)
+            return self.likelihood.scores(*self.split(self.point), directions)
 
     def resolve(self, problem: AdditiveProblem) -> Self:
         return type(self)(problem, Settings(tol=self.settings.tol), self.cuts, self.functions, self)

@@ -3,6 +3,8 @@
 With g the posterior mean of a subject's frailty, the jump of A at each event time is the least
 squares regression of the events on x, with weights g·exp(β'z), and β leaves the residuals
 orthogonal to z. The solver iterates on β and each subject's S = ∫ exp(β'z) x'dA.
+
+The equations are not the gradient of any objective, so they have their own loops.
 """
 
 from functools import cached_property
@@ -11,9 +13,8 @@ from typing import Self
 import numpy as np
 
 from statsurv._saved import saved
-from statsurv._typing import FloatArray
+from statsurv._typing import BoolArray, FloatArray
 from statsurv.estimation.cox_aalen.estimate import (
-    FAR,
     AdditiveEstimate,
     AdditiveProblem,
     Coefficients,
@@ -23,6 +24,7 @@ from statsurv.estimation.cox_aalen.estimate import (
 from statsurv.estimation.cox_aalen.risk_sets import RiskSets
 from statsurv.estimation.cox_aalen.sandwich import Linearization, frailty
 from statsurv.estimation.estimate import Settings
+from statsurv.estimation.optimize import FAR
 
 TOLERANCE = 1e-9  # on the change in standardized β and in log(1 + S)
 MAXITER = {"newton": 500, "em": 10_000}
@@ -58,13 +60,13 @@ class _Anderson:
 class _Sweep:
     """One pass: the jumps for given β and g, and a Newton step in β with the jumps profiled out."""
 
-    def __init__(self, problem: AdditiveProblem, rows: RiskSets, hold: bool) -> None:
+    def __init__(self, problem: AdditiveProblem, rows: RiskSets, free: BoolArray) -> None:
         self.rows, self.transformation = rows, problem.transformation
         self.weights, self.events = problem.weights, rows.event_sums(problem.weights)
         self.row_weights = problem.weights[rows.subject]
         self.observed = problem.weights[rows.event_subject] @ rows.event_z
         self.n_events = self.events[:, 0].sum()
-        self.free = np.full(rows.z.shape[1], not hold)
+        self.free = free.copy()
         self.checked = False
 
     def weigh(self, totals: FloatArray) -> None:
@@ -81,18 +83,18 @@ class _Sweep:
         fitted = rows.regress(weight, self.events)
         expected = rows.hazard(weight, fitted.jumps)
         score = (self.observed - expected @ rows.z) / self.n_events
-        slope = ((rows.z.T * expected) @ rows.z - fitted.explained) / self.n_events
-        if not np.isfinite(slope).all():
+        jacobian = ((rows.z.T * expected) @ rows.z - fitted.explained) / self.n_events
+        if not np.isfinite(jacobian).all():
             return step + np.nan, np.inf
         if not self.checked and not params.any():
-            check_identified(slope)
+            check_identified(jacobian)
         self.checked, free = True, self.free
-        slope = slope[np.ix_(free, free)]
-        runaway = uninformed(slope)  # the information has vanished on the way here
-        if runaway.any():
-            free[free] = ~runaway
+        jacobian = jacobian[np.ix_(free, free)]
+        flat = uninformed(jacobian)  # the information has vanished on the way here
+        if flat.any():
+            free[free] = ~flat
             return self.step(params)
-        step[free] = np.linalg.solve(slope, score[free])
+        step[free] = np.linalg.solve(jacobian, score[free])
         return step / max(1.0, np.abs(step).max()), float(np.linalg.norm(score[free]))
 
     def totals(self, params: FloatArray) -> FloatArray:
@@ -169,22 +171,23 @@ class EquationEstimate(AdditiveEstimate):
         rows, predictor = self.rows, problem.predictor
         start = settings.start if near is None else near.params
         params = np.zeros(predictor.n_params) if start is None else start * predictor.scale
-        sweep = _Sweep(problem, rows, settings.hold)
+        free = settings.free(len(params))
+        sweep = _Sweep(problem, rows, free)
         totals = np.ones(rows.n_subjects) if near is None else near.totals
         with np.errstate(all="ignore"):
             params, self.totals, self.iterations, self.converged = _iterate(
                 sweep, params, totals, settings
             )
             lost = (np.abs(params) > FAR) & (not self.converged)
-            self.runaway = (~sweep.free | lost) & (not settings.hold)
+            self.runaway = (~sweep.free | lost) & free
             self.params = params / predictor.scale
             self.loglike, self.full = self.linear.loglikes()
         jumps = self.linear.fitted.jumps.copy()
         blind = (
-            rows.blind_spots(self.linear.fitted.rank) if near is None else near.coefficients.blind
+            rows.null_spaces(self.linear.fitted.rank) if near is None else near.coefficients.blind
         )
-        for spot in blind:  # of all solutions, keep the one that moves no other direction
-            jumps[spot.first : spot.stop] -= jumps[spot.first : spot.stop] @ spot.null
+        for space in blind:  # of all solutions, keep the one that moves no other direction
+            jumps[space.first : space.stop] -= jumps[space.first : space.stop] @ space.null
         self.coefficients = Coefficients(
             rows.times, jumps, rows.basis, predictor.mean, predictor.shift, blind
         )
@@ -209,9 +212,9 @@ class EquationEstimate(AdditiveEstimate):
         return self.linear.influence(*self._on_params)
 
     def joint_influence(self, loadings: FloatArray, on_params: FloatArray) -> FloatArray:
-        for spot in self.coefficients.blind:
-            loadings = loadings.copy() if spot is self.coefficients.blind[0] else loadings
-            loadings[spot.first : spot.stop] -= spot.null @ loadings[spot.first : spot.stop]
+        for space in self.coefficients.blind:
+            loadings = loadings.copy() if space is self.coefficients.blind[0] else loadings
+            loadings[space.first : space.stop] -= space.null @ loadings[space.first : space.stop]
         on_params = on_params / self.problem.predictor.scale[:, None]
         return self.linear.influence(*self.linear.adjoint(loadings, on_params))
 

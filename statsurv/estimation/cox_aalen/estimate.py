@@ -18,9 +18,16 @@ from statsurv.transformations import Transformation
 SINGULAR = 1e-10  # an eigenvalue this far below the largest is rounding error
 OUT_OF_RANGE = 1e-6  # a direction with this share of its length in a null space is undetermined
 MOST_REPLICATED = 1000  # knots at which a bootstrap replicate keeps its curves
-FAR = 5.0  # a standardized coefficient beyond this, in a fit that failed, is taken to diverge
 STEPS_IN_A_BIN = 1024
-_REMEMBERED = ("params", "converged", "iterations", "loglike", "full", "runaway", "coefficients")
+_KEPT_WITHOUT_DATA = (
+    "params",
+    "converged",
+    "iterations",
+    "loglike",
+    "full",
+    "runaway",
+    "coefficients",
+)
 
 
 @saved("cox-aalen.problem")
@@ -37,7 +44,7 @@ class AdditiveProblem:
 
 
 @saved("cox-aalen.null-space")
-class BlindSpot(NamedTuple):
+class NullSpace(NamedTuple):
     """A run of knots at which the subjects at risk do not determine every increment."""
 
     first: int
@@ -59,7 +66,7 @@ class Coefficients:
     basis: Basis
     centre: FloatArray  # of z
     shift: float  # subtracted from the offset
-    blind: list[BlindSpot]
+    blind: list[NullSpace]
     origin: float | None = None  # where the first bin begins; None if A is a step function
     falls: FloatArray | None = None  # (q,) the time at which each coordinate becomes infinite
 
@@ -85,15 +92,15 @@ class Coefficients:
     def determined(self, direction: FloatArray) -> BoolArray:
         """Find the knots at which the data determine ``increments @ direction``."""
         known = np.ones(len(self.knots), dtype=bool)
-        for spot in self.blind:
-            known[spot.first : spot.stop] = not _is_open(direction, spot.null)
+        for space in self.blind:
+            known[space.first : space.stop] = not _is_open(direction, space.null)
         return known
 
     def reach(self, directions: FloatArray) -> IntArray:
         """Give the position after which the data say no more of each ``A @ direction``."""
         reach = np.full(len(directions), len(self.knots))
-        for spot in reversed(self.blind):
-            reach[(reach == spot.stop) & _is_open(directions, spot.null)] = spot.first
+        for space in reversed(self.blind):
+            reach[(reach == space.stop) & _is_open(directions, space.null)] = space.first
         return reach
 
     def infinite_from(self, directions: FloatArray) -> FloatArray:
@@ -130,7 +137,7 @@ def _is_open(directions: FloatArray, null: FloatArray) -> BoolArray:
     return np.linalg.norm(directions @ null, axis=-1) > OUT_OF_RANGE * size
 
 
-def blind_spots(knots: IntArray, moments: FloatArray) -> list[BlindSpot]:
+def null_spaces(knots: IntArray, moments: FloatArray) -> list[NullSpace]:
     """Find the runs of these knots at which the sum of xx' over those at risk is singular."""
     values, vectors = np.linalg.eigh(moments)
     vanishing = values <= SINGULAR * values[:, -1:]
@@ -142,7 +149,7 @@ def blind_spots(knots: IntArray, moments: FloatArray) -> list[BlindSpot]:
     starts = np.flatnonzero(new)
     ends = np.append(starts[1:], len(knots))[: len(starts)] - 1
     return [
-        BlindSpot(int(knots[first]), int(knots[last]) + 1, null[first].copy())
+        NullSpace(int(knots[first]), int(knots[last]) + 1, null[first].copy())
         for first, last in zip(starts, ends, strict=True)
     ]
 
@@ -171,7 +178,7 @@ class AdditiveEstimate(Estimate):
         raise NotImplementedError
 
     def profile(self, loadings: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Give the functionals' slope in β, (d, k), and F with covariance F'F for known β."""
+        """Give the functionals' derivative in β, (d, k), and F with covariance F'F for known β."""
         raise NotImplementedError
 
     @abstractmethod
@@ -187,18 +194,18 @@ class AdditiveEstimate(Estimate):
 
     def without_data(self) -> Self:
         slim = object.__new__(type(self))
-        vars(slim).update({name: getattr(self, name) for name in _REMEMBERED})
+        vars(slim).update({name: getattr(self, name) for name in _KEPT_WITHOUT_DATA})
         return slim
 
 
-def uninformed(slope: FloatArray) -> BoolArray:
-    """Find coefficients along which the score is flat, from its standardized slope per event."""
-    _, values, vectors = np.linalg.svd(slope)
+def uninformed(jacobian: FloatArray) -> BoolArray:
+    """Find coefficients along which the score is flat, from its standardized jacobian per event."""
+    _, values, vectors = np.linalg.svd(jacobian)
     return (np.abs(vectors[values < SINGULAR][-1:]) > 1e-3).any(axis=0)
 
 
-def check_identified(slope: FloatArray) -> None:
+def check_identified(jacobian: FloatArray) -> None:
     """Refuse coefficients that are `uninformed`."""
-    columns = np.flatnonzero(uninformed(slope))
+    columns = np.flatnonzero(uninformed(jacobian))
     if len(columns):
         raise UnidentifiedError(columns.tolist())

@@ -7,7 +7,7 @@ import numpy as np
 from statsurv._core import cox_aalen
 from statsurv._typing import FloatArray, IntArray
 from statsurv.estimation.cox_aalen.design import Basis, saturating_groups
-from statsurv.estimation.cox_aalen.estimate import AdditiveProblem, BlindSpot, blind_spots
+from statsurv.estimation.cox_aalen.estimate import AdditiveProblem, NullSpace, null_spaces
 
 
 class Regression(NamedTuple):
@@ -95,7 +95,7 @@ class RiskSets:
     def by_subject(self, values: FloatArray) -> FloatArray:
         return np.bincount(self.subject, values, self.n_subjects)
 
-    def blind_spots(self, rank: IntArray) -> list[BlindSpot]:
+    def null_spaces(self, rank: IntArray) -> list[NullSpace]:
         """Describe the jumps at which `regress` found too low a rank."""
         q = self.x.shape[1]
         knots = np.flatnonzero(rank < q)
@@ -105,4 +105,4 @@ class RiskSets:
         stop, x = self.stop[first:] - knots[0], self.x[first:]
         moments = np.empty((len(rank) - knots[0], q, q))
         cox_aalen.risk_sums(stop, np.arange(len(x)), self.sign[first:], x, x, moments)
-        return blind_spots(knots, moments[knots - knots[0]])
+        return null_spaces(knots, moments[knots - knots[0]])

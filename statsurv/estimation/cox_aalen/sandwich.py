@@ -23,7 +23,7 @@ def frailty(transformation: Transformation, totals: FloatArray, failed: FloatArr
     return ((base**b if b else 1.0) + failed * (a * (1 - b))) / base
 
 
-def _frailty_slope(
+def _frailty_derivative(
     transformation: Transformation, totals: FloatArray, failed: FloatArray
 ) -> FloatArray:
     """Give dg/dS, which is 0 where S was floored."""
@@ -45,7 +45,7 @@ class Linearization:
         self.fitted = rows.regress(weight * self.risk, self.events, keep=True)
         self.hazard = rows.hazard(self.risk, self.fitted.jumps)
         self.expected = weight * self.hazard
-        self.slope = (rows.z.T * self.expected) @ rows.z - self.fitted.explained
+        self.jacobian = (rows.z.T * self.expected) @ rows.z - self.fitted.explained
         self.exposure = np.empty((rows.n_subjects, len(params)))  # ∂S/∂β
         for j, z in enumerate(rows.z.T):
             self.exposure[:, j] = rows.by_subject(self.hazard * z)
@@ -82,7 +82,7 @@ class Linearization:
         if is_loaded:
             on_params = on_params - np.tensordot(fitted.slope, loadings, 2)
         try:
-            beta = np.linalg.solve(self.slope.T, on_params)
+            beta = np.linalg.solve(self.jacobian.T, on_params)
         except np.linalg.LinAlgError:
             beta = np.full_like(on_params, np.nan)
         jumps = np.tensordot(fitted.mean, -beta, (0, 0))
@@ -106,7 +106,7 @@ class Linearization:
             return jumps, beta
         from scipy.sparse.linalg import LinearOperator, gmres
 
-        moves = (self.problem.weights * _frailty_slope(g, self.totals, rows.failed))[:, None]
+        moves = (self.problem.weights * _frailty_derivative(g, self.totals, rows.failed))[:, None]
 
         def feedback(expected: FloatArray) -> tuple[FloatArray, FloatArray]:
             values, sums = moves * expected, np.empty_like(jumps)

@@ -12,8 +12,8 @@ from statsurv.estimation.cox_aalen.design import Basis
 from statsurv.estimation.cox_aalen.estimate import (
     AdditiveEstimate,
     AdditiveProblem,
-    BlindSpot,
     Coefficients,
+    NullSpace,
 )
 from statsurv.estimation.estimate import Settings
 from statsurv.estimation.hazard import HazardEstimate, Problem
@@ -41,7 +41,7 @@ class StratifiedEstimate(AdditiveEstimate):
         np.maximum.at(last, seen.by_row(seen.stratum), seen.stop)
         ends = np.searchsorted(ticks, last, side="right")
         runs = pairwise(np.unique([*ends, len(ticks)]).tolist())
-        blind = [BlindSpot(first, stop, np.diag(1.0 * (ends <= first))) for first, stop in runs]
+        blind = [NullSpace(first, stop, np.diag(1.0 * (ends <= first))) for first, stop in runs]
         corners = problem.x[seen.first_row[np.unique(seen.stratum, return_index=True)[1]]]
         self.coefficients = Coefficients(
             seen.times[ticks],

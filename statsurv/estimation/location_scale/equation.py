@@ -4,8 +4,8 @@ The residual is e = s (y + b'x), with y the log time and s = exp(g'z). With W = 
 
     U = sum over events i of w(e_i) (W_i - mean of W over the rows with e_j >= e_i).
 
-U is a step function. Its slope is found by moving the residuals about a standard error each way,
-with W held fixed. They move linearly, since a step in (b, g) itself bends more the further the
+U is a step function. Its jacobian is found by moving the residuals about a standard error each way,
+with W held fixed. They move linearly, since a step in (b, g) itself is less linear the further the
 times are from the reference time, which would make standard errors depend on the time unit.
 """
 
@@ -20,7 +20,7 @@ from statsurv._typing import BoolArray, FloatArray, IntArray
 
 RANK_WEIGHTS = ("logrank", "gehan", "normal")
 LARGEST_LOG_SCALE = 20.0
-RUNAWAY = 8.0  # two rows whose log scales differ by this much betray an infinite coefficient
+DIVERGENT = 8.0  # two rows whose log scales differ by this much betray an infinite coefficient
 CENSORED_SHARE = 0.1  # of the events' weight, given to censored rows when directions are scaled
 BATCH_CELLS = 2**15  # moved residuals held at once, so that they stay in the cache
 
@@ -66,10 +66,10 @@ class RankEquation:
             raise FloatingPointError("The scale runs to infinity.")
         return np.exp(exponent)
 
-    def runaway(self, theta: FloatArray) -> BoolArray:
+    def diverging(self, theta: FloatArray) -> BoolArray:
         """Find the scale coefficients, if any, that shrink some rows' spread to nothing."""
         gamma, found = theta[self.n_location :], np.zeros(len(theta), dtype=bool)
-        if len(gamma) and np.ptp(gamma @ self.z) > RUNAWAY:
+        if len(gamma) and np.ptp(gamma @ self.z) > DIVERGENT:
             reach = np.abs(gamma) * np.ptp(self.z, axis=1)
             found[self.n_location :] = reach >= reach.max() / 2
         return found
@@ -84,7 +84,7 @@ class RankEquation:
         return np.vstack([s * self.x, residual * self.z]) if len(self.z) else self.x
 
     def uncentring(self, theta: FloatArray) -> tuple[float, float]:
-        """Give the factor and shift that turn a residual into that of the uncentred model."""
+        """Give the factor and shift that rotation a residual into that of the uncentred model."""
         p = self.n_location
         exponent = np.clip(
             theta[p:] @ self.centre[p:], -2 * LARGEST_LOG_SCALE, 2 * LARGEST_LOG_SCALE
@@ -109,7 +109,7 @@ class Point:
     """The estimating equations at one value of the coefficients.
 
     Scores are standardized by their variance, and steps are taken along `axes`, on which a unit is
-    about a standard error. So a slope found at one point serves at its neighbours.
+    about a standard error. So a jacobian found at one point serves at its neighbours.
     """
 
     def __init__(self, equation: RankEquation, theta: FloatArray) -> None:
@@ -166,7 +166,7 @@ class Point:
         target = self.residual + change @ equation.gradient(self.residual, self.s)
         return Point(equation, equation.matching(theta[equation.n_location :], target)[0])
 
-    def slope(self, steps: FloatArray) -> FloatArray:
+    def jacobian(self, steps: FloatArray) -> FloatArray:
         """Regress the score's central differences on `steps`, (m, k). Give one row an equation."""
         equation, (gradient, axes) = self.equation, self._frame
         p, n = equation.n_location, len(self.residual)

@@ -3,7 +3,7 @@
 import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
@@ -17,10 +17,11 @@ from statsurv.estimation.location_scale.equation import Point, RankEquation
 from statsurv.estimation.location_scale.root import directions, find_root
 from statsurv.estimation.location_scale.start import lognormal_start
 
-# The score gets smoother with more events, so its slope needs fewer directions to average over.
+# The score gets smoother with more events, so its jacobian needs fewer directions to average over.
 DIRECTIONS_BY_EVENTS = 16_000
 FEWEST_DIRECTIONS, MOST_DIRECTIONS = 8, 200
 STEP_RANGE = (0.1, 4.0)  # of a standard error along the axes, lest a poor pilot lead astray
+Residuals = TypeVar("Residuals", float, FloatArray)
 
 
 @dataclass(frozen=True)
@@ -95,7 +96,7 @@ class RankEstimate(Estimate):
         self.params, self.criterion = self.theta / self.unit, root.criterion
         self.converged, self.iterations = root.converged, root.iterations
         flat = [_flat_among_events(equation, columns) for columns in (equation.x, equation.z)]
-        self._diverging = np.concatenate(flat) | equation.runaway(self.theta)
+        self._diverging = np.concatenate(flat) | equation.diverging(self.theta)
         self.uncentring = equation.uncentring(self.theta)
         self.last_residual = float(self.point.residual.max())  # censored or not
         self.law = ErrorLaw.of(self.point.residual, self.equation.event, self.equation.weight)
@@ -109,25 +110,25 @@ class RankEstimate(Estimate):
         return self._diverging
 
     @cached_property
-    def _slope(self) -> FloatArray:
-        """The score's slope along the axes, over steps with the estimate's own covariance."""
+    def _jacobian(self) -> FloatArray:
+        """The score's jacobian along the axes, over steps with the estimate's own covariance."""
         k = len(self.theta)
         count = min(round(DIRECTIONS_BY_EVENTS / self.equation.n_events), MOST_DIRECTIONS)
         count = max(count, FEWEST_DIRECTIONS, 3 * k)
-        pilot = self.point.slope(directions(max(count // 5, k), k))
-        _, steepness, turn = np.linalg.svd(pilot)
-        lengths = 1 / np.clip(steepness, 1 / STEP_RANGE[1], 1 / STEP_RANGE[0])
-        return self.point.slope(directions(count, k) @ (turn.T * lengths) @ turn)
+        pilot = self.point.jacobian(directions(max(count // 5, k), k))
+        _, singular_values, rotation = np.linalg.svd(pilot)
+        lengths = 1 / np.clip(singular_values, 1 / STEP_RANGE[1], 1 / STEP_RANGE[0])
+        return self.point.jacobian(directions(count, k) @ (rotation.T * lengths) @ rotation)
 
     def influence(self) -> FloatArray:
         point = self.point
         try:
-            response = -point.axes @ np.linalg.solve(self._slope, point.standardizer)
+            response = -point.axes @ np.linalg.solve(self._jacobian, point.standardizer)
         except (FloatingPointError, np.linalg.LinAlgError):
             return np.full((self._n_subjects, len(self.theta)), np.nan)
         return self.by_subject(point.terms.T @ (response.T * (self._weight_unit / self.unit)))
 
-    def uncentred(self, residual: Any) -> Any:
+    def uncentred(self, residual: Residuals) -> Residuals:
         """Turn the equations' residuals into the model's."""
         return self.uncentring[0] * residual + self.uncentring[1]
 
@@ -151,11 +152,11 @@ class RankEstimate(Estimate):
         try:
             with np.errstate(over="raise", invalid="raise", divide="raise"):
                 start = Point(self.reweighted(weights), self.theta)
-                root = find_root(start, tol=1e-3, slope=self._slope)
+                root = find_root(start, tol=1e-3, jacobian=self._jacobian)
         except (FloatingPointError, np.linalg.LinAlgError):
             return None
         theta = root.point.theta
-        found = root.converged and not self.equation.runaway(theta).any()
+        found = root.converged and not self.equation.diverging(theta).any()
         return theta / self.unit if found else None
 
     def without_data(self) -> "RankEstimate":

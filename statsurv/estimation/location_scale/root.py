@@ -1,4 +1,7 @@
-"""Solving the rank equations, which jump over zero and so have no exact root."""
+"""Solving the rank equations, which jump over zero and so have no exact root.
+
+They are a step function, and no objective's gradient, so they have their own loop.
+"""
 
 from typing import NamedTuple
 
@@ -29,13 +32,13 @@ def find_root(
     point: Point,
     maxiter: int | None = None,
     tol: float | None = None,
-    slope: FloatArray | None = None,
+    jacobian: FloatArray | None = None,
 ) -> Root:
     """Take Newton steps from `point`; if they stall short of a root, settle on a crossing."""
     tol, limit = tol or TOLERANCE, MAX_STEPS if maxiter is None else maxiter
     # One change of ranks moves the criterion by the order of k / events.
     enough = max(tol, 0.01, min(2 * len(point.theta) / point.equation.n_events, 0.25))
-    point, iterations = _newton(point, slope, limit, tol, enough / 10)
+    point, iterations = _newton(point, jacobian, limit, tol, enough / 10)
     criterion = point.criterion
     if criterion > enough and (maxiter is None or iterations < maxiter):
         point, criterion = _settle(point, enough)
@@ -43,15 +46,15 @@ def find_root(
 
 
 def _newton(
-    point: Point, slope: FloatArray | None, limit: int, tol: float, good: float
+    point: Point, jacobian: FloatArray | None, limit: int, tol: float, good: float
 ) -> tuple[Point, int]:
-    """Descend on the criterion, and keep a slope for as long as it serves."""
+    """Descend on the criterion, and keep a jacobian for as long as it serves."""
     radius, iterations = FIRST_RADIUS, 0
     while iterations < limit and point.criterion > tol:
-        fresh, near = slope is None, point.criterion < good
+        fresh, near = jacobian is None, point.criterion < good
         try:
-            slope = point.slope(np.eye(len(point.theta))) if slope is None else slope
-            step = _newton_step(slope, point.score, radius)
+            jacobian = point.jacobian(np.eye(len(point.theta))) if jacobian is None else jacobian
+            step = _newton_step(jacobian, point.score, radius)
         except (FloatingPointError, np.linalg.LinAlgError):
             break
         for halvings in range(7 if fresh and not near else 3):
@@ -60,13 +63,13 @@ def _newton(
                 is_cut = not halvings and np.linalg.norm(step) > 0.99 * radius
                 radius = 3 * radius if is_cut else radius
                 if not (near or is_cut) and trial.criterion > point.criterion / 2:
-                    slope = None
+                    jacobian = None
                 point, iterations = trial, iterations + 1
                 break
         else:
             if fresh or near:
                 break
-            slope = None
+            jacobian = None
     return point, iterations
 
 
@@ -80,8 +83,8 @@ def _settle(point: Point, enough: float) -> tuple[Point, float]:
     for number, length in enumerate(np.geomspace(*SETTLING_LENGTHS, SETTLING_STEPS)):
         try:
             if number in (0, 5, 10, 20):
-                slope = point.slope(directions(4 * len(point.theta), len(point.theta)))
-            step = length * _newton_step(slope, point.score, FIRST_RADIUS)
+                jacobian = point.jacobian(directions(4 * len(point.theta), len(point.theta)))
+            step = length * _newton_step(jacobian, point.score, FIRST_RADIUS)
             point = point.moved(step)
         except (FloatingPointError, np.linalg.LinAlgError):
             return best, best.criterion
@@ -89,7 +92,7 @@ def _settle(point: Point, enough: float) -> tuple[Point, float]:
         if best.criterion < enough / 4:
             return best, best.criterion
         scores.append(point.score)
-        steps.append(slope @ step)
+        steps.append(jacobian @ step)
     # Walk back for as long as the steps stay close to the end.
     back = np.cumsum([np.zeros_like(steps[0]), *steps[:0:-1]], axis=0)
     close = np.logical_and.accumulate(np.linalg.norm(back, axis=1) < CROSSING_WIDTH)
@@ -106,8 +109,8 @@ def _least_mixture(scores: FloatArray) -> float:
     return float(mean @ mean)
 
 
-def _newton_step(slope: FloatArray, score: FloatArray, radius: float) -> FloatArray:
-    step = np.linalg.lstsq(slope, -score, 1e-6)[0]
+def _newton_step(jacobian: FloatArray, score: FloatArray, radius: float) -> FloatArray:
+    step = np.linalg.lstsq(jacobian, -score, 1e-6)[0]
     return step * (radius / max(radius, float(np.linalg.norm(step))))
 
 

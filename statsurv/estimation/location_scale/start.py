@@ -7,11 +7,11 @@ from scipy.special import log_ndtr
 
 from statsurv._typing import FloatArray
 from statsurv.estimation.location_scale.equation import RankEquation
+from statsurv.estimation.optimize import Objective, maximize, take_last_step
+from statsurv.estimation.quadratic import DenseQuadratic, Step
 
-MAX_STEPS = 25
-MAX_HALVINGS = 10
+MAXITER, TOL = 25, 0.05  # a third of a standard error is near enough
 EXACT_FIT = 1e-10  # a spread that is only rounding
-CLOSE_ENOUGH = 0.1  # squared distance from the maximum, in standard errors
 
 
 class _Normal(NamedTuple):
@@ -25,37 +25,68 @@ class _Normal(NamedTuple):
     loglike: float
 
 
+class _Objective(Objective[_Normal]):
+    """The normal log-likelihood in (theta, log precision, shift), with Gauss-Newton steps."""
+
+    halvings = 10
+
+    def __init__(self, equation: RankEquation) -> None:
+        self.equation = equation
+
+    def value(self, point: _Normal) -> float:
+        return point.loglike
+
+    def quadratic(self, point: _Normal) -> DenseQuadratic:
+        equation, standard = self.equation, point.standard
+        censored, ones = equation.event == 0, np.ones(len(standard))
+        beyond = standard[censored]
+        hazard = np.exp(-(beyond**2) / 2 - point.log_survival) / np.sqrt(2 * np.pi)
+        first, second = standard.copy(), ones.copy()
+        first[censored], second[censored] = hazard, np.clip(hazard * (hazard - beyond), 0.0, 1.0)
+        self.jacobian = np.vstack([point.precision * point.gradient, standard, ones])
+        score = -self.jacobian @ (equation.weight * first)
+        information = (self.jacobian * (equation.weight * second)) @ self.jacobian.T
+        # An event's density also holds the log of its precision.
+        scale, log_precision = slice(equation.n_location, -1), np.vstack([equation.z, ones])
+        weighted = log_precision * (equation.weight * equation.event)
+        score[scale] += weighted.sum(axis=1)
+        information[scale, scale] += weighted @ log_precision.T
+        return DenseQuadratic(score, information, len(score))
+
+    def first_length(self, point: _Normal, step: Step) -> float:
+        return 1 / max(1.0, np.abs(step.nuisance[self.equation.n_location : -1]).max())
+
+    def move(self, point: _Normal, step: Step, length: float) -> _Normal | None:
+        equation, p, change = self.equation, self.equation.n_location, length * step.nuisance
+        try:
+            precision = point.precision * np.exp(change[-2])
+            target = (point.standard + change @ self.jacobian) / precision
+            gamma = point.theta[p:] + change[p:-2]
+            return _trial(equation, *equation.matching(gamma, target), precision)
+        except (FloatingPointError, np.linalg.LinAlgError):
+            return None
+
+
 def lognormal_start(equation: RankEquation) -> FloatArray:
-    """Climb from least squares by Gauss-Newton steps, and stop wherever that gets stuck."""
-    p, gamma, zeros = equation.n_location, np.zeros(len(equation.z)), np.zeros(len(equation.y))
-    theta, mean = equation.matching(gamma, zeros)
-    least_squares = theta
+    """Maximize from least squares, and stop wherever that gets stuck."""
+    theta, mean = equation.matching(np.zeros(len(equation.z)), np.zeros(len(equation.y)))
     spread = np.sqrt(
         np.average((equation.residuals(theta)[0] - mean) ** 2, weights=equation.weight)
     )
     if len(theta) and not spread > EXACT_FIT * np.abs(equation.y).max():
         raise FloatingPointError("The covariates fit the times exactly.")
+
+    def is_unbounded(fit: _Normal) -> bool:  # as a lone event makes the likelihood
+        return bool(equation.diverging(fit.theta).any())
+
+    objective = _Objective(equation)
     try:
-        fit = _trial(equation, theta, mean, 1 / spread)
-        for _ in range(MAX_STEPS):
-            step, move, distance = _direction(equation, fit)
-            for length in 0.5 ** np.arange(MAX_HALVINGS) / max(1.0, np.abs(step[p:-1]).max()):
-                precision = fit.precision * np.exp(length * step[-2])
-                target = (fit.standard + length * move) / precision
-                gamma = fit.theta[p:] + length * step[p:-2]
-                trial = _trial(equation, *equation.matching(gamma, target), precision)
-                if trial.loglike > fit.loglike:
-                    break
-            else:
-                break
-            if equation.runaway(trial.theta).any():  # a lone event makes the likelihood unbounded
-                return least_squares
-            fit, theta = trial, trial.theta
-            if distance < CLOSE_ENOUGH:
-                break
-    except (FloatingPointError, np.linalg.LinAlgError):
-        pass
-    return theta
+        start = _trial(equation, theta, mean, 1 / spread)
+        found = maximize(objective, start, MAXITER, TOL, give_up=is_unbounded)
+    except FloatingPointError:
+        return theta
+    fit = take_last_step(objective, found).point
+    return theta if is_unbounded(fit) else fit.theta
 
 
 def _trial(equation: RankEquation, theta: FloatArray, mean: float, precision: float) -> _Normal:
@@ -67,22 +98,3 @@ def _trial(equation: RankEquation, theta: FloatArray, mean: float, precision: fl
     return _Normal(
         theta, precision, equation.gradient(residual, s), standard, log_survival, loglike
     )
-
-
-def _direction(equation: RankEquation, fit: _Normal) -> tuple[FloatArray, FloatArray, float]:
-    """Give the step in (theta, log precision, shift), its move of `standard`, and its length²."""
-    censored, ones = equation.event == 0, np.ones(len(equation.y))
-    beyond = fit.standard[censored]
-    hazard = np.exp(-(beyond**2) / 2 - fit.log_survival) / np.sqrt(2 * np.pi)
-    pull, curvature = fit.standard.copy(), ones.copy()
-    pull[censored], curvature[censored] = hazard, np.clip(hazard * (hazard - beyond), 0.0, 1.0)
-    jacobian = np.vstack([fit.precision * fit.gradient, fit.standard, ones])
-    score = -jacobian @ (equation.weight * pull)
-    information = (jacobian * (equation.weight * curvature)) @ jacobian.T
-    # An event's density also holds the log of its precision.
-    scale, log_precision = slice(equation.n_location, -1), np.vstack([equation.z, ones])
-    weighted = log_precision * (equation.weight * equation.event)
-    score[scale] += weighted.sum(axis=1)
-    information[scale, scale] += weighted @ log_precision.T
-    step = np.linalg.solve(information, score)
-    return step, step @ jacobian, float(step @ score)

@@ -15,6 +15,8 @@ import numpy as np
 
 from statsurv._saved import saved
 from statsurv._typing import FloatArray, IntArray
+from statsurv.estimation.optimize import Objective, maximize
+from statsurv.estimation.quadratic import DenseQuadratic, Step, diagonal_units
 
 MAXITER = 200
 TOL = 1e-11  # gain in log-likelihood for each subject that may be left
@@ -91,33 +93,22 @@ class MixedModel:
         """Maximize the likelihood."""
         start = start or self._start(weights)
         # A root of 0 is a stationary point whatever the data are, so start away from it.
-        here = _Point(self, weights, start.rooted(0.1 * np.sqrt(start.error)))
-        for _ in range(MAXITER):
-            score = weights @ here.scores
-            inverse, is_concave = _positive_inverse(here.information())
-            step = inverse @ score
-            if is_concave and score @ step < 2 * TOL * weights.sum():
-                return MixedFit(here.population.moved(step).rooted(), here.loglike, True)
-            step /= max(1.0, abs(step[-1]) / 2)
-            for _ in range(40):
-                trial = _Point(self, weights, here.population.moved(step).rooted())
-                if trial.loglike >= here.loglike:
-                    break
-                step /= 2
-            else:
-                break
-            here = trial
-        return MixedFit(here.population, here.loglike, False)
+        first = _Point(self, weights, start.rooted(0.1 * np.sqrt(start.error)))
+        found = maximize(_Objective(self, weights), first, MAXITER, TOL * len(weights))
+        population = found.point.population
+        if found.converged and found.step is not None:
+            population = population.moved(found.step.nuisance).rooted()
+        return MixedFit(population, found.point.loglike, found.converged)
 
     def influence(self, weights: FloatArray, population: Population) -> FloatArray:
         """Give the derivative of the free parameters in each subject's weight."""
         point = _Point(self, weights, population)
-        return point.scores @ _positive_inverse(point.information())[0]
+        return point.scores @ _positive_inverse(point.information())
 
     def within(self, weights: FloatArray) -> float:
-        """Give the pooled variance about the subjects' own fits, or 0 if none has any to spare."""
-        spare = weights @ np.maximum(self.sizes - len(self.factors) + 1, 0)
-        return float(weights @ self.factors[-1, -1] ** 2 / spare) if spare else 0.0
+        """Give the pooled variance about the subjects' own fits, or 0 if none has residuals."""
+        residual_df = weights @ np.maximum(self.sizes - len(self.factors) + 1, 0)
+        return float(weights @ self.factors[-1, -1] ** 2 / residual_df) if residual_df else 0.0
 
     def pooled(self, weights: FloatArray) -> FloatArray:
         """Give the mean of [f W][f W]' over all measurements."""
@@ -141,14 +132,18 @@ class _Point:
     def __init__(self, model: MixedModel, weights: FloatArray, population: Population) -> None:
         self.weights, self.population = weights, population
         r, error, factors = len(population.mean), population.error, model.factors
-        self.design, self.squares, self.spare = factors[:r, :r], factors[r, r] ** 2, model.sizes - r
+        self.design, self.squares, self.residual_df = (
+            factors[:r, :r],
+            factors[r, r] ** 2,
+            model.sizes - r,
+        )
         loaded = population.root @ self.design
         cov = np.einsum("ajn,bjn->abn", loaded, loaded) + error * np.eye(r)[:, :, None]
         self.precision, log_det = _invert_each(cov)
         residual = factors[:r, r] - population.mean @ self.design
         self.whitened = np.einsum("abn,bn->an", self.precision, residual)
         deviance = log_det + (residual * self.whitened).sum(axis=0) + self.squares / error
-        deviance += self.spare * np.log(error) + model.sizes * np.log(2 * np.pi)
+        deviance += self.residual_df * np.log(error) + model.sizes * np.log(2 * np.pi)
         self.loglike = -float(weights @ deviance) / 2
 
     @cached_property
@@ -161,11 +156,11 @@ class _Point:
     @cached_property
     def _plain_scores(self) -> FloatArray:
         """Differentiate in the mean, the r² entries of G, and the error."""
-        (_, inner, pull), error = self._parts, self.population.error
-        in_cov = (pull[:, None] * pull - inner).reshape(-1, len(self.weights))
+        (_, inner, in_mean), error = self._parts, self.population.error
+        in_cov = (in_mean[:, None] * in_mean - inner).reshape(-1, len(self.weights))
         in_error = (self.whitened**2).sum(axis=0) - np.trace(self.precision)
-        in_error += (self.squares / error - self.spare) / error
-        return np.vstack([pull, in_cov / 2, in_error / 2])
+        in_error += (self.squares / error - self.residual_df) / error
+        return np.vstack([in_mean, in_cov / 2, in_error / 2])
 
     @property
     def cov_gradient(self) -> FloatArray:
@@ -187,21 +182,40 @@ class _Point:
         return result
 
     def _plain_information(self) -> FloatArray:
-        (solved, inner, pull), error, w = self._parts, self.population.error, self.weights
-        r, flat = len(pull), inner.reshape(-1, len(w))
+        (solved, inner, in_mean), error, w = self._parts, self.population.error, self.weights
+        r, flat = len(in_mean), inner.reshape(-1, len(w))
         twice = np.einsum("ajn,an->jn", solved, self.whitened)
         result = np.zeros((r + r * r + 1,) * 2)
         result[:r, :r], result[:r, -1] = inner @ w, twice @ w
-        result[:r, r:-1] = (flat @ (pull * w).T).reshape(r, -1)
-        second = (pull[:, None] * pull - inner / 2).reshape(-1, len(w))
+        result[:r, r:-1] = (flat @ (in_mean * w).T).reshape(r, -1)
+        second = (in_mean[:, None] * in_mean - inner / 2).reshape(-1, len(w))
         pairs = ((flat * w) @ second.T).reshape(r, r, r, r)
         result[r:-1, r:-1] = pairs.transpose(0, 2, 1, 3).reshape(r * r, -1)
         squared = np.einsum("ajn,akn->jk", solved * w, solved)
-        result[r:-1, -1] = ((pull * w) @ twice.T - squared / 2).ravel()
+        result[r:-1, -1] = ((in_mean * w) @ twice.T - squared / 2).ravel()
         own = np.einsum("an,abn,bn->n", self.whitened, self.precision, self.whitened)
         own -= (self.precision**2).sum(axis=(0, 1)) / 2
-        result[-1, -1] = w @ (own + (self.squares / error - self.spare / 2) / error**2)
+        result[-1, -1] = w @ (own + (self.squares / error - self.residual_df / 2) / error**2)
         return np.triu(result) + np.triu(result, 1).T
+
+
+class _Objective(Objective[_Point]):
+    def __init__(self, model: MixedModel, weights: FloatArray) -> None:
+        self.model, self.weights, self.unit = model, weights, float(weights.mean())
+
+    def value(self, point: _Point) -> float:
+        return point.loglike
+
+    def quadratic(self, point: _Point) -> DenseQuadratic:
+        score = self.weights @ point.scores
+        return DenseQuadratic(score, point.information(), len(score), redundant=FLAT)
+
+    def first_length(self, point: _Point, step: Step) -> float:
+        return 1 / max(1.0, abs(step.nuisance[-1]) / 2)
+
+    def move(self, point: _Point, step: Step, length: float) -> _Point:
+        moved = point.population.moved(length * step.nuisance)
+        return _Point(self.model, self.weights, moved.rooted())
 
 
 def _invert_each(matrices: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -219,13 +233,13 @@ def _invert_each(matrices: FloatArray) -> tuple[FloatArray, FloatArray]:
     return matrices, log_det
 
 
-def _positive_inverse(information: FloatArray) -> tuple[FloatArray, bool]:
-    """Invert with the eigenvalues made positive, and say whether they were."""
-    scale = np.sqrt(np.maximum(np.abs(np.diag(information)), np.finfo(float).tiny ** 0.5))
-    values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
+def _positive_inverse(information: FloatArray) -> FloatArray:
+    """Invert with the eigenvalues made positive, in the directions that are identified."""
+    units = diagonal_units(information)
+    values, vectors = np.linalg.eigh(information / np.outer(units, units))
     kept = np.abs(values) > FLAT
-    vectors = vectors[:, kept] / scale[:, None]
-    return (vectors / np.abs(values[kept])) @ vectors.T, bool(values[0] > -1e-6)
+    vectors = vectors[:, kept] / units[:, None]
+    return (vectors / np.abs(values[kept])) @ vectors.T
 
 
 @cache

@@ -2,5 +2,5 @@
 
 `layout` finds where baselines may jump, and cuts subjects' histories into spans. `stepwise` and
 `varying` sum hazards over the spans, `likelihood` turns the sums into a value and its derivatives,
-and `systems` solves with the Hessian. `newton` and `em` climb, and `solution` holds the answer.
+and `systems` solves with the Hessian. `newton` and `em` maximize, and `solution` holds the answer.
 """

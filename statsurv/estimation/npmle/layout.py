@@ -14,7 +14,7 @@ from statsurv.estimation.hazard import UNKNOWN, Problem
 from statsurv.estimation.predictor import Stepwise
 
 # A span's term: the density at A; 1 - F(A); F(A + D) - F(A). The last three are summed over causes.
-EXACT, SURVIVED, BRACKET, NO_EVENT, SHARE, OPEN_SHARE = range(6)
+EXACT, SURVIVED, INTERVAL, NO_EVENT, SHARE, OPEN_SHARE = range(6)
 # What a span stands for, which decides its weight.
 OBSERVED, ENTRY, BARRIER = range(3)
 
@@ -43,8 +43,8 @@ class Spans:
     n_own: int
     # One value for each shared span.
     no_event: BoolArray
-    is_share: BoolArray  # of an event of unknown cause, unless its interval is endless
-    falls: IntArray  # for each stratum, the tick of an infinite last jump, or `never`
+    is_share: BoolArray  # of an event of unknown cause, unless its interval holds an infinite jump
+    infinite_at: IntArray  # for each stratum, the tick of an infinite last jump, or `never`
     unseen: IntArray  # ticks of infinite jumps that delayed entries outlive, so curves skip them
 
     @property
@@ -113,8 +113,8 @@ def lay_out(problem: Problem) -> list[Spans]:
 def _lay_out_cause(problem: Problem, places: _Places, cause: int) -> Spans:
     seen = problem.follow_up
     subject, kind, role, (begin, left, right) = _list_spans(problem, places, cause)
-    falls, unseen = np.full(seen.n_strata, seen.never), np.empty(0, dtype=np.intp)
-    bracket, entries = np.flatnonzero(right > left), _useful_entries(problem, places, cause)
+    infinite_at, unseen = np.full(seen.n_strata, seen.never), np.empty(0, dtype=np.intp)
+    intervals, entries = np.flatnonzero(right > left), _useful_entries(problem, places, cause)
 
     def helpful(after: IntArray, until: IntArray) -> BoolArray:
         """Mass helps just before an interval ends, or a subject enters (Frydman 1994)."""
@@ -123,17 +123,17 @@ def _lay_out_cause(problem: Problem, places: _Places, cause: int) -> Spans:
         return places.marked(until, entries) & (places.cover(after, until) > 0)
 
     # Where nobody is known to have survived, the jump is infinite and ends every interval on it.
-    helps = helpful(left[bracket], right[bracket])
-    endless = helps & ~places.survived(begin, left)
-    if endless.any():
+    helps = helpful(left[intervals], right[intervals])
+    infinite = helps & ~places.survived(begin, left)
+    if infinite.any():
         last_seen = np.zeros(seen.n_strata, dtype=np.intp)
         np.maximum.at(last_seen, seen.stratum[subject], left)
-        at = np.flatnonzero(endless)
+        at = np.flatnonzero(infinite)
         is_last = at > last_seen[places.stratum[at]]
         unseen, at = places.tick[at[~is_last]], at[is_last]
-        np.minimum.at(falls, places.stratum[at], places.tick[at])
-        count = endless.cumsum()
-        ended = bracket[count[right[bracket]] > count[left[bracket]]]
+        np.minimum.at(infinite_at, places.stratum[at], places.tick[at])
+        count = infinite.cumsum()
+        ended = intervals[count[right[intervals]] > count[left[intervals]]]
         kind[ended] = np.where(kind[ended] == SHARE, OPEN_SHARE, SURVIVED)
         right[ended] = left[ended]
         order = np.argsort(kind.clip(max=NO_EVENT), kind="stable")
@@ -157,7 +157,7 @@ def _lay_out_cause(problem: Problem, places: _Places, cause: int) -> Spans:
 
     bounds = point.take(np.column_stack([begin, left, right]))
     first, row, ends = _cut_pieces(seen, point, places.start, subject, bounds)
-    n_exact, n_single, n_own = (int((kind < one).sum()) for one in (SURVIVED, BRACKET, NO_EVENT))
+    n_exact, n_single, n_own = (int((kind < one).sum()) for one in (SURVIVED, INTERVAL, NO_EVENT))
     return Spans(
         places.tick[at],
         places.is_origin[at],
@@ -172,7 +172,7 @@ def _lay_out_cause(problem: Problem, places: _Places, cause: int) -> Spans:
         n_own,
         kind[n_own:] == NO_EVENT,
         kind[n_own:] == SHARE,
-        falls,
+        infinite_at,
         unseen,
     )
 
@@ -209,7 +209,7 @@ def _list_spans(
     several = len(problem.predictors) > 1
     own = problem.cause == cause if several else ~seen.censored
     groups = [(own & seen.exact, EXACT, OBSERVED, left, left)]
-    intervals = own & ~seen.exact, BRACKET, OBSERVED, left, right
+    intervals = own & ~seen.exact, INTERVAL, OBSERVED, left, right
     # Under proportional hazards what happened before entry cancels.
     begin = places.entry if problem.transformations[cause].is_identity else places.origin
     if several:

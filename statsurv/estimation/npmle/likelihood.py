@@ -1,8 +1,9 @@
 """The log-likelihood of all causes, with its gradient and Hessian."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
+from typing import cast
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from statsurv._typing import FloatArray, IntArray
 from statsurv.estimation.hazard import Problem
 from statsurv.estimation.npmle import stepwise, terms, varying
 from statsurv.estimation.npmle.layout import Spans, span_weights
-from statsurv.estimation.npmle.sums import Border, State
+from statsurv.estimation.npmle.sums import Border, State, Sums
 from statsurv.estimation.npmle.systems import DenseSystem, SparseSystem, System
 from statsurv.estimation.predictor import Stepwise
 
@@ -21,21 +22,21 @@ LARGEST_DENSE = (0.0, 0.5, 1.0), (1000, 500, 150)
 
 
 @dataclass(frozen=True)
-class Position:
+class Evaluation:
     """Coefficients and jumps, the latter at the points of all causes end to end."""
 
     params: FloatArray
     jumps: FloatArray
     value: float  # -inf where the data are impossible
     states: list[State]
-    # Only the chances of no event hold the causes' sum below 1, and Newton steps stall against
-    # that wall. So while a solver works, their logs go on as parabolas below `ease` √weight.
-    ease: float = 0.0
-    room: float = np.inf  # the least of those chances over √weight
+    # Only the survival probabilities hold the causes' sum below 1, and Newton steps stall against
+    # that barrier. So while a solver works, their logs go on as parabolas below this × √weight.
+    barrier_threshold: float = 0.0
+    min_survival: float = np.inf  # the least of those probabilities over √weight
 
     @property
-    def is_eased(self) -> bool:
-        return self.room < self.ease
+    def is_relaxed(self) -> bool:
+        return self.min_survival < self.barrier_threshold
 
 
 class Likelihood:
@@ -48,7 +49,7 @@ class Likelihood:
         self.is_stepwise = all(isinstance(one, Stepwise) for one in problem.predictors)
         each = zip(layout, problem.predictors, problem.transformations, strict=True)
         if like is not None and like.problem.predictors is problem.predictors:
-            self.causes: list[Any] = like.causes
+            self.causes: list[Sums] = like.causes
         else:
             self.causes = [
                 stepwise.StepwiseSums(spans, predictor, g.is_identity)
@@ -67,41 +68,47 @@ class Likelihood:
         self.exact = np.flatnonzero(self.events)
         self.scale = problem.scale
 
-    def at(self, params: FloatArray, jumps: FloatArray, ease: float = 0.0) -> Position:
+    def at(
+        self, params: FloatArray, jumps: FloatArray, barrier_threshold: float = 0.0
+    ) -> Evaluation:
         """Evaluate, keeping each term's derivatives."""
         states, value = [], self.events[self.exact] @ np.log(jumps[self.exact])
-        transformations, room = self.problem.transformations, np.inf
+        transformations, min_survival = self.problem.transformations, np.inf
         for k, (spans, weight) in enumerate(zip(self.layout, self.weights, strict=True)):
             states.append(self.causes[k].state(params[self.columns[k]], jumps[self.points[k]]))
             value += terms.own_terms(transformations[k], spans, weight, states[k])
         if len(spans.no_event):
             shared = weight[spans.n_own :], spans.no_event
-            more, room = terms.shared_terms(transformations, self.layout, *shared, states, ease)
+            more, min_survival = terms.shared_terms(
+                transformations, self.layout, *shared, states, barrier_threshold
+            )
             value += more
         value = float(value) if np.isfinite(value) else -np.inf
-        return Position(params, jumps, value, states, ease, room)
+        return Evaluation(params, jumps, value, states, barrier_threshold, min_survival)
 
-    def without_barrier(self, position: Position) -> float:
+    def without_barrier(self, current: Evaluation) -> float:
         """Give the log-likelihood of the data alone."""
         if not self.problem.barrier:
-            return position.value
+            return current.value
         n = len(self.problem.weights)
-        each = zip(self.problem.transformations, position.states, strict=True)
-        chance = 1 + sum(np.expm1(-g(state.sums[0, -n:])) for g, state in each)
-        return position.value - float(self.weights[0][-n:] @ np.log(chance))
+        each = zip(self.problem.transformations, current.states, strict=True)
+        probability = 1 + sum(np.expm1(-g(state.sums[0, -n:])) for g, state in each)
+        return current.value - float(self.weights[0][-n:] @ np.log(probability))
 
     def spread(
-        self, position: Position, slopes: list[FloatArray], at: IntArray | None = None
+        self, current: Evaluation, term_gradients: list[FloatArray], at: IntArray | None = None
     ) -> FloatArray:
-        """Differentiate Σ slope × sums in the jump at every point, or at least at those of `at`."""
-        wanted = [None] * len(slopes) if at is None else self.split(at)
-        each = zip(self.causes, position.states, slopes, wanted, strict=True)
-        return np.concatenate([sums.gradient(*given) for sums, *given in each])
+        """Differentiate Σ term_gradient × sums in every jump, or at least in those of `at`."""
+        wanted: Sequence[IntArray | None] = (
+            [None] * len(self.layout) if at is None else self.split(at)
+        )
+        each = zip(self.causes, current.states, term_gradients, wanted, strict=True)
+        return np.concatenate([sums.gradient(state, on, part) for sums, state, on, part in each])
 
-    def gradient(self, position: Position, at: IntArray | None = None) -> FloatArray:
+    def gradient(self, current: Evaluation, at: IntArray | None = None) -> FloatArray:
         """Differentiate the log-likelihood in the jump at every point, or at those of a support."""
-        gradient = self.spread(position, [state.slope for state in position.states], at)
-        gradient[self.exact] += self.events[self.exact] / position.jumps[self.exact]
+        gradient = self.spread(current, [state.gradient for state in current.states], at)
+        gradient[self.exact] += self.events[self.exact] / current.jumps[self.exact]
         return gradient if at is None else gradient[at]
 
     def split(self, at: IntArray) -> list[IntArray]:
@@ -117,23 +124,25 @@ class Likelihood:
         return _join([sums.border(state, part, weight) for sums, state, part, weight in each])
 
     def system(
-        self, position: Position, at: IntArray, gradient: FloatArray, jumps_only: bool = False
+        self, current: Evaluation, at: IntArray, gradient: FloatArray, jumps_only: bool = False
     ) -> System:
         """Form the negative Hessian on a support, which includes the origins.
 
         With `jumps_only` it may spare the derivatives in the coefficients, and then holds them.
         """
-        origin, jumps, m = self.origin[at], position.jumps[at], len(at)
-        given = self.causes, position.states, self.split(at)
+        origin, jumps, m = self.origin[at], current.jumps[at], len(at)
+        given = current.states, self.split(at)
         if self.is_stepwise:
-            node, rows, shared = stepwise.among_jumps(*given, origin)
+            causes = cast(list[stepwise.StepwiseSums], self.causes)
+            node, rows, shared = stepwise.among_jumps(causes, *given, origin)
             if jumps_only:
-                p = len(position.params)
+                p = len(current.params)
                 whole, shared = Border(np.zeros(p), np.zeros((m, p)), np.diag(self.scale**2)), None
             else:
-                whole = self.border(position.states, at)
+                whole = self.border(current.states, at)
         else:
-            among, borders, shared = varying.among_jumps(*given, self.event_weights)
+            in_time = cast(list[varying.VaryingSums], self.causes)
+            among, borders, shared = varying.among_jumps(in_time, *given, self.event_weights)
             whole = _join(borders)
         border, corner = whole.border, whole.corner
         if shared is not None:
@@ -141,8 +150,8 @@ class Likelihood:
         inverse = np.divide(1, jumps, out=np.zeros(m), where=jumps > 0)
         least = 1e-12 * self.problem.counts.sum() * self.scale**2
         metric = np.append(np.zeros(m), np.abs(corner.diagonal()) + least)
-        own, stiffness = self.events[at] * inverse**2, np.abs(gradient) * inverse
-        common = origin, own, border, corner, whole.score, metric, stiffness
+        own, jump_metric = self.events[at] * inverse**2, np.abs(gradient) * inverse
+        common = origin, own, border, corner, whole.score, metric, jump_metric
         if not self.is_stepwise:
             diagonal, beside = among.diagonal(), among.diagonal(1) * ~origin[1:]
             metric[:m] = np.abs(diagonal + np.append(diagonal[1:] - 2 * beside, 0.0))
@@ -150,18 +159,18 @@ class Likelihood:
             among, diagonal = stepwise.densify(origin, node, rows)
             metric[:m] = np.abs(diagonal) + np.abs(node)
         else:
-            likeness, metric[:m] = (np.zeros(m), np.zeros(m)), np.abs(node)
+            tridiagonal, metric[:m] = (np.zeros(m), np.zeros(m)), np.abs(node)
             for some in rows:
-                chains.add_likeness(*some, int(np.sqrt(m)), *likeness, metric[:m])
-            return SparseSystem(*common, node, rows, *likeness)
+                chains.add_tridiagonal(*some, int(np.sqrt(m)), *tridiagonal, metric[:m])
+            return SparseSystem(*common, node, rows, *tridiagonal)
         return DenseSystem(*common, among)
 
-    def subject_changes(self, position: Position, at: IntArray, along: FloatArray) -> FloatArray:
+    def subject_changes(self, current: Evaluation, at: IntArray, along: FloatArray) -> FloatArray:
         """Differentiate each subject's unweighted term along columns of (jumps, coefficients)."""
         total = np.zeros((len(self.problem.weights), along.shape[1]))
         support = self.split(at)
         in_jumps = np.split(along[: len(at)], np.cumsum([len(one) for one in support[:-1]]))
-        for k, (sums, state) in enumerate(zip(self.causes, position.states, strict=True)):
+        for k, (sums, state) in enumerate(zip(self.causes, current.states, strict=True)):
             spans, in_params = self.layout[k], along[len(at) :][self.columns[k]]
             changes = sums.changes(state, support[k], in_jumps[k], in_params)
             point = self.event_points[k]

@@ -1,211 +1,184 @@
-"""Newton's method on a support that grows and shrinks."""
+"""The likelihood as an objective, on a support that grows and shrinks."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
 from statsurv._core import support
 from statsurv._typing import BoolArray, FloatArray, IntArray
-from statsurv.estimation.npmle.likelihood import Likelihood, Position
-from statsurv.estimation.npmle.start import possible
-from statsurv.estimation.npmle.systems import NotConcaveError, System, sum_from_start
+from statsurv.estimation import optimize
+from statsurv.estimation.npmle.likelihood import Evaluation, Likelihood
+from statsurv.estimation.npmle.start import feasible
+from statsurv.estimation.npmle.systems import System, sum_from_start
+from statsurv.estimation.optimize import PATIENCE, Objective, Solution
+from statsurv.estimation.penalty import Penalty, penalized
+from statsurv.estimation.quadratic import Quadratic, Step
 
 MAXITER, TOL = 300, 1e-8
-DAMPINGS = (0.0, 1e-10, 1e-6, 1e-4, 1e-3, 1e-2, 0.03, 0.1, 0.3, 1.0, 10.0, 1e2, 1e4, 1e6)
-LONGEST_MOVE = 2.0  # of a coefficient in one step, in SDs of its covariate
+LONGEST_STEP = 2.0  # of a coefficient, in SDs of its covariate
 ACCURACY = 1e-3  # of an iterative solve
 READMISSIONS = 3
-PATIENCE = 15  # iterations, within which most fits end
-FIRST_EASE = 0.03  # see `Position`
-NEARLY = 2e-3  # the gain in a step, for each subject, below which the ease is lowered
+FIRST_THRESHOLD = 0.03  # see `Evaluation`
+NEARLY = 2e-3  # the gain in a step, for each subject, below which the threshold is lowered
 NEGLIGIBLE = 1e-7  # a change in a standardized coefficient
 SETTLED = 1e-3  # such a change, after which the coefficients wait while the support is sought
 UNSETTLED = 0.01  # the gain in a step, above which it is still being sought
 
 
-class Model(NamedTuple):
-    """The log-likelihood to second order, on a support."""
+@dataclass
+class SupportQuadratic(Quadratic):
+    """The log-likelihood to second order, in the coefficients and the jumps at some points."""
 
     at: IntArray
     system: System
     gradient: FloatArray  # in the jumps, then the coefficients
-
-
-class Summit(NamedTuple):
-    """Where a solver stopped."""
-
-    position: Position
-    converged: bool
-    iterations: int
-    model: Model | None = None  # at that position, if it is known
-
-
-@dataclass(frozen=True)
-class Step:
-    """The maximum of the damped quadratic model, among jumps that stay at or above 0."""
-
-    at: IntArray
     jumps: FloatArray
-    params: FloatArray
-    slope: float  # of the log-likelihood along the step
-    left: float  # the most that the model thinks is left to gain
+    unit: float  # by which the system's weights were divided
+    jumps_only: bool = False
+    conclusive: bool = True
+
+    @property
+    def score(self) -> FloatArray:
+        return self.unit * self.gradient[len(self.at) :]
+
+    def add(self, score: FloatArray, information: FloatArray) -> None:
+        self.gradient[len(self.at) :] += score / self.unit
+        self.system.add_to_corner(information / self.unit)
+
+    def step(self, free: BoolArray, damping: float) -> Step:
+        """Drop the jumps that would turn negative and solve again, until none does."""
+        system, gradient, m = self.system, self.gradient, len(self.at)
+        movable = np.append(~system.origin, free & (not self.jumps_only))
+        bounded = np.append(system.own == 0, np.zeros(len(free), dtype=bool))
+        floor = np.append(-self.jumps, np.zeros(len(free)))
+        free, step, rounds = movable, np.zeros(len(gradient)), 0
+        while True:
+            step = np.where(free, step, floor)
+            residual = gradient - system.times(step, damping) if rounds else gradient
+            step = step + system.solver(free, damping)(residual, ACCURACY)
+            dropped = free & bounded & (step < floor)
+            if not dropped.any():
+                break
+            if rounds < READMISSIONS and (wanted := movable & ~free).any():
+                free = free | (wanted & (gradient > system.times(step, damping)))
+            free, rounds = free & ~dropped, rounds + 1
+        derivative, curvature = float(gradient @ step), float(step @ system.times(step, damping))
+        return Step(
+            step[:m], step[m:], self.unit * derivative, self.unit * curvature, self.conclusive
+        )
 
 
-class Climb:
-    """Newton steps on one likelihood, which remember how much damping the last one needed."""
+class NpmleObjective(Objective[Evaluation]):
+    """Each step moves the jumps on the support of the `latest` quadratic."""
 
-    def __init__(self, likelihood: Likelihood, hold: bool) -> None:
-        self.likelihood, self.hold, self.level = likelihood, hold, 0
+    longest_step, halvings = LONGEST_STEP, 8
+    latest: SupportQuadratic
 
-    def prepare(self, position: Position, jumps_only: bool = False) -> Model:
+    def __init__(self, likelihood: Likelihood) -> None:
+        self.likelihood, self.scale, self.unit = likelihood, likelihood.scale, likelihood.unit
+        self.n_subjects = likelihood.problem.counts.sum()
+        self.steps, self.jumps_only = 0, False
+
+    def value(self, point: Evaluation) -> float:
+        return self.unit * point.value
+
+    def params(self, point: Evaluation) -> FloatArray:
+        return point.params
+
+    def quadratic(self, point: Evaluation) -> SupportQuadratic:
         """Add to the support, in each gap, the point where mass would help most."""
-        gradient = self.likelihood.gradient(position)
-        chosen = (position.jumps > 0) | self.likelihood.origin
+        gradient = self.likelihood.gradient(point)
+        chosen = (point.jumps > 0) | self.likelihood.origin
         support.add_steepest(gradient, chosen)
         at = np.flatnonzero(chosen)
-        system = self.likelihood.system(position, at, gradient[at], jumps_only)
-        return Model(at, system, np.append(gradient[at], system.score))
+        system = self.likelihood.system(point, at, gradient[at], self.jumps_only)
+        gradient = np.append(gradient[at], system.score)
+        conclusive = not (self.jumps_only or point.is_relaxed)
+        self.latest = SupportQuadratic(
+            at, system, gradient, point.jumps[at], self.unit, self.jumps_only, conclusive
+        )
+        return self.latest
 
-    def propose(self, position: Position, model: Model, tol: float) -> Step | None:
-        """Find a step that climbs, with the least damping that gives one."""
-        at, system, gradient = model
-        jumps, m = position.jumps[at], len(at)
-        movable = np.append(~system.origin, np.full(len(position.params), not self.hold))
-        bounded = np.append(system.own == 0, np.zeros(len(position.params), dtype=bool))
-        floor = np.append(-jumps, np.zeros(len(position.params)))
-        for self.level in range(self.level, len(DAMPINGS)):  # noqa: B020
-            damping = DAMPINGS[self.level]
-            try:
-                step = _bounded_maximum(system, gradient, floor, movable, bounded, damping)
-            except NotConcaveError:
-                continue
-            slope, curvature = float(gradient @ step), float(step @ system.times(step, damping))
-            # Damping shortens a step, and so hides some of what is left.
-            left = max(abs(slope), curvature) / 2 * (1 + 1e4 * damping)
-            if left < tol or slope > curvature / 4:
-                return Step(at, step[:m], step[m:], slope, left)
-        return None
+    def move(self, point: Evaluation, step: Step, length: float) -> Evaluation:
+        return self._at(point, length * step.params, self._moved_jumps(length * step.nuisance))
 
-    def longest_move(self, step: Step) -> float:
-        """Give the largest change in a coefficient, in SDs of its covariate."""
-        return float(np.abs(step.params * self.likelihood.scale).max(initial=0.0))
+    def _at(self, point: Evaluation, change: FloatArray, on_support: FloatArray) -> Evaluation:
+        jumps = np.zeros(len(point.jumps))
+        jumps[self.latest.at] = on_support
+        return self.likelihood.at(point.params + change, jumps, point.barrier_threshold)
 
-    def seeks_support(self, position: Position, step: Step) -> bool:
-        """Tell whether the next step should move the jumps alone, which takes half the time."""
-        jumps = position.jumps[step.at]
-        moved = self.longest_move(step)
-        joins = ((jumps == 0) & (step.jumps > 0)).any()
-        return bool(moved < SETTLED and step.left > UNSETTLED and joins and not position.is_eased)
+    def _moved_jumps(self, change: FloatArray) -> FloatArray:
+        """Move the jumps. Those at exact times shrink along a curve that never reaches 0."""
+        jumps, exact = self.latest.jumps, self.likelihood.events[self.latest.at] > 0
+        moved = (jumps + change).clip(0)
+        return np.divide(jumps * jumps, jumps - change, out=moved, where=exact & (change < 0))
 
-    def is_negligible(self, position: Position, step: Step) -> bool:
-        """Tell whether a step would change no digit that matters, and drop no jump."""
-        jumps = position.jumps[step.at]
-        moved = self.longest_move(step)
-        # The pass that this saves matters in large samples only, so small ones get more digits.
-        is_small = step.left < 1e-17 * self.likelihood.problem.counts.sum() ** 2
-        drops = ((jumps > 0) & (jumps + step.jumps <= 0)).any()
-        return bool(moved < NEGLIGIBLE and is_small and not drops)
-
-    def follow_valley(self, position: Position, step: Step) -> Position:
-        """Go along a step with the baselines growing geometrically, and on while that pays.
+    def curved_path(self, point: Evaluation, step: Step) -> Iterator[Evaluation]:
+        """Let the baselines grow geometrically.
 
         A coefficient that moves far takes the baseline's scale with it, along a curve that
         straight steps can only creep round.
         """
-        likelihood, jumps, best = self.likelihood, position.jumps[step.at], position
-        origin, kept = likelihood.origin[step.at], likelihood.events[step.at] > 0
-        level = sum_from_start(origin, jumps)
-        growth = np.where(level > 0, sum_from_start(origin, step.jumps) / level, 0).clip(-0.9, 2)
-        longest = self.longest_move(step)
-        first = LONGEST_MOVE / max(longest, LONGEST_MOVE)
-        shape = _advance(jumps, first * step.jumps, kept) / (1 + first * growth)
+        origin, longest = self.latest.system.origin, self._longest_move(step)
+        level = sum_from_start(origin, self.latest.jumps)
+        growth = np.where(level > 0, sum_from_start(origin, step.nuisance) / level, 0).clip(-0.9, 2)
+        first = LONGEST_STEP / max(longest, LONGEST_STEP)
+        shape = self._moved_jumps(first * step.nuisance) / (1 + first * growth)
         for length in first * 2.0 ** np.arange(6):
-            moved = np.zeros(len(position.jumps))
-            moved[step.at] = shape * np.exp(length * growth)
-            trial = likelihood.at(position.params + length * step.params, moved, position.ease)
-            if length * longest > 1.01 * LONGEST_MOVE or not trial.value > best.value:
-                break
-            best = trial
-        return best
+            if length * longest < 1.01 * LONGEST_STEP:
+                yield self._at(point, length * step.params, shape * np.exp(length * growth))
 
-    def search(self, position: Position, step: Step) -> Position | None:
-        """Go along a step as far as the likelihood rises."""
-        likelihood, jumps = self.likelihood, position.jumps[step.at]
-        longest = self.longest_move(step)
-        length = LONGEST_MOVE / max(longest, LONGEST_MOVE)
-        noise = 1e-13 * (abs(position.value) + len(likelihood.problem.weights))
-        kept = likelihood.events[step.at] > 0
-        for _ in range(8):
-            moved = np.zeros(len(position.jumps))
-            moved[step.at] = _advance(jumps, length * step.jumps, kept)
-            trial = likelihood.at(position.params + length * step.params, moved, position.ease)
-            if trial.value >= position.value + 1e-4 * length * step.slope - noise:
-                return trial
-            length /= 2
-        return None
+    def accept(self, point: Evaluation, step: Step, new: Evaluation) -> Evaluation:
+        """Tighten the barrier, and choose whether the next step moves the jumps alone.
 
+        That takes half the time, while the coefficients are settled and the support is not.
+        """
+        self.steps += 1
+        self.jumps_only = bool(
+            self.steps < PATIENCE
+            and not point.is_relaxed
+            and self._longest_move(step) < SETTLED
+            and max(step.derivative, step.curvature) > 2 * UNSETTLED * self.unit
+            and ((self.latest.jumps == 0) & (step.nuisance > 0)).any()
+        )
+        if new.is_relaxed and step.derivative < max(NEARLY * self.n_subjects, 1) * self.unit:
+            return self.relaxed(new, new.barrier_threshold / 3)
+        return new
 
-def _bounded_maximum(
-    system: System,
-    gradient: FloatArray,
-    floor: FloatArray,
-    movable: BoolArray,
-    bounded: BoolArray,
-    damping: float,
-) -> FloatArray:
-    """Drop the jumps that would turn negative and solve again, until none does."""
-    free, step, rounds = movable, np.zeros(len(gradient)), 0
-    while True:
-        step = np.where(free, step, floor)
-        residual = gradient - system.times(step, damping) if rounds else gradient
-        step = step + system.solver(free, damping)(residual, ACCURACY)
-        dropped = free & bounded & (step < floor)
-        wanted = movable & ~free
-        if rounds < READMISSIONS and wanted.any() and dropped.any():
-            wanted &= gradient > system.times(step, damping)
-            free = free | wanted
-        if not dropped.any():
-            return step
-        free, rounds = free & ~dropped, rounds + 1
+    def relaxed(self, point: Evaluation, threshold: float) -> Evaluation:
+        """Evaluate again, under another threshold for the barrier."""
+        if point.min_survival >= max(threshold, point.barrier_threshold):
+            return replace(point, barrier_threshold=threshold)
+        return self.likelihood.at(point.params, point.jumps, threshold)
 
+    def is_negligible(self, step: Step) -> bool:
+        """Tell whether a step would change no digit that matters, and drop no jump."""
+        jumps = self.latest.jumps
+        # The pass that this saves matters in large samples only, so small ones get more digits.
+        is_small = step.curvature < 2e-17 * self.n_subjects**2 * self.unit
+        drops = ((jumps > 0) & (jumps + step.nuisance <= 0)).any()
+        return bool(self._longest_move(step) < NEGLIGIBLE and is_small and not drops)
 
-def _advance(jumps: FloatArray, change: FloatArray, kept: BoolArray) -> FloatArray:
-    """Move the jumps. Those at exact times shrink along a curve that never reaches 0."""
-    moved = (jumps + change).clip(0)
-    return np.divide(jumps * jumps, jumps - change, out=moved, where=kept & (change < 0))
+    def _longest_move(self, step: Step) -> float:
+        return float(np.abs(step.params * self.scale).max(initial=0.0))
 
 
 def maximize(
-    likelihood: Likelihood, position: Position, hold: bool, maxiter: int, tol: float
-) -> Summit:
-    """Climb until the optimality conditions hold."""
-    climb, iteration, jumps_only = Climb(likelihood, hold), 0, False
-    position = _eased(likelihood, position, FIRST_EASE)
-    for iteration in range(1, maxiter + 1):
-        model, better = climb.prepare(position, jumps_only), None
-        while better is None and (step := climb.propose(position, model, tol)):
-            is_last = step.left < tol and not (position.is_eased or jumps_only)
-            if is_last and climb.is_negligible(position, step):
-                return Summit(position, True, iteration, model)
-            better = climb.search(position, step) or (position if step.left < tol else None)
-            if better and is_last and not better.is_eased:
-                return Summit(better, True, iteration)
-            climb.level = max(climb.level - 2, 0) if better else climb.level + 1
-        if better is None or step is None:
-            break
-        if iteration > PATIENCE:
-            better = max(better, climb.follow_valley(position, step), key=lambda one: one.value)
-        jumps_only = iteration < PATIENCE and climb.seeks_support(position, step)
-        position = better
-        if position.is_eased and step.slope < max(NEARLY * likelihood.problem.counts.sum(), 1):
-            position = _eased(likelihood, position, position.ease / 3)
-    if position.is_eased:
-        position = possible(likelihood, position.params, position.jumps)
-    return Summit(position, False, iteration)
-
-
-def _eased(likelihood: Likelihood, position: Position, ease: float) -> Position:
-    if position.room >= max(ease, position.ease):
-        return replace(position, ease=ease)
-    return likelihood.at(position.params, position.jumps, ease)
+    likelihood: Likelihood,
+    start: Evaluation,
+    free: BoolArray,
+    maxiter: int = MAXITER,
+    tol: float = TOL,
+    penalty: Penalty | None = None,
+) -> tuple[Solution[Evaluation], SupportQuadratic | None]:
+    """Maximize. Also give the likelihood's expansion at the solution, if that is at hand."""
+    plain = NpmleObjective(likelihood)
+    objective = penalized(plain, penalty)
+    found = optimize.maximize(objective, plain.relaxed(start, FIRST_THRESHOLD), maxiter, tol, free)
+    if found.converged and found.step is not None and plain.is_negligible(found.step):
+        return found, plain.latest if penalty is None else None
+    found = optimize.take_last_step(objective, found)
+    if found.point.is_relaxed:
+        found = replace(found, point=feasible(likelihood, found.point.params, found.point.jumps))
+    return found, None

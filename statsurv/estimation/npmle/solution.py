@@ -14,13 +14,13 @@ from statsurv.estimation.hazard import Baseline, HazardEstimate, Loadings, Probl
 from statsurv.estimation.linalg import invert
 from statsurv.estimation.npmle import em, newton
 from statsurv.estimation.npmle.layout import lay_out
-from statsurv.estimation.npmle.likelihood import Likelihood, Position
-from statsurv.estimation.npmle.start import first_position
-from statsurv.estimation.npmle.systems import NotConcaveError
+from statsurv.estimation.npmle.likelihood import Evaluation, Likelihood
+from statsurv.estimation.npmle.start import first_evaluation
+from statsurv.estimation.optimize import DAMPINGS, FAR, Solution
+from statsurv.estimation.quadratic import NotConcaveError
 
 ACCURACY = 1e-6  # of the iterative solves behind standard errors
 FLAT = 1e-4  # less information than this on a standardized coefficient is none
-FAR = 6.0  # a coefficient times its covariate's SD, beyond which it may be running off
 REPLICATE_TOL = 1e-3  # a last step that gains so little leaves far under 1% of a standard error
 AT_ONCE = 32  # functionals, to bound the memory
 
@@ -29,38 +29,41 @@ def solve_npmle(problem: Problem, settings: Settings) -> "NpmleEstimate":
     """Maximize the likelihood over the coefficients and all baselines."""
     likelihood = Likelihood(problem, lay_out(problem))
     params = np.zeros(len(problem.scale)) if settings.start is None else settings.start
-    method = em if settings.method == "em" else newton
+    free, use_em = settings.free(len(params)), settings.method == "em" and settings.penalty is None
+    method = em if use_em else newton
     maxiter = method.MAXITER if settings.maxiter is None else settings.maxiter
-    with np.errstate(all="ignore"):  # an impossible position has the value -inf, and is refused
-        position = first_position(likelihood, params, everywhere=method is em)
-        if position.value == -np.inf:
+    with np.errstate(all="ignore"):  # an impossible point has the value -inf, and is refused
+        start = first_evaluation(likelihood, params, everywhere=use_em)
+        if start.value == -np.inf:
             raise ValueError(
                 "The likelihood cannot be computed at the start: the offset, or start_params, "
                 "makes the hazards too extreme. Check their units."
             )
-        found = method.maximize(
-            likelihood, position, settings.hold, maxiter, settings.tol or method.TOL
-        )
-    estimate = NpmleEstimate(likelihood, found)
-    if maxiter and not settings.hold:
-        estimate.judge_flat_directions()
+        given = likelihood, start, free, maxiter, settings.tol or method.TOL
+        found = (em.maximize(*given), None) if use_em else newton.maximize(*given, settings.penalty)
+    estimate = NpmleEstimate(likelihood, *found)
+    if maxiter and free.any() and settings.penalty is None:
+        estimate.check_identified(free)
     return estimate
 
 
-class _Curvature:
+class _Profile:
     """The Hessian on the support of a solution, with the jumps eliminated."""
 
-    def __init__(self, likelihood: Likelihood, position: Position, model: newton.Model | None):
-        if model is None:
-            at = np.flatnonzero((position.jumps > 0) | likelihood.origin)
-            gradient = likelihood.gradient(position, at)
-            system = likelihood.system(position, at, gradient)
-            model = newton.Model(at, system, np.append(gradient, system.score))
-        self.at, self.system, self.gradient = model
-        self.is_jump, system = position.jumps[self.at] > 0, model.system
-        self._free = np.append(self.is_jump, np.zeros(len(position.params), dtype=bool))
-        self.slope = -self.solve(system.border)  # of the jumps, along the profile
-        self.information = system.corner + system.border.T @ self.slope
+    def __init__(
+        self, likelihood: Likelihood, current: Evaluation, known: newton.SupportQuadratic | None
+    ) -> None:
+        if known is None:
+            self.at = np.flatnonzero((current.jumps > 0) | likelihood.origin)
+            gradient = likelihood.gradient(current, self.at)
+            self.system = likelihood.system(current, self.at, gradient)
+            self.gradient = np.append(gradient, self.system.score)
+        else:
+            self.at, self.system, self.gradient = known.at, known.system, known.gradient
+        self.is_jump, system = current.jumps[self.at] > 0, self.system
+        self._free = np.append(self.is_jump, np.zeros(len(current.params), dtype=bool))
+        self.jacobian = -self.solve(system.border)  # of the jumps, along the profile
+        self.information = system.corner + system.border.T @ self.jacobian
         self.information = (self.information + self.information.T) / 2
 
     def solve(self, targets: FloatArray) -> FloatArray:
@@ -68,7 +71,7 @@ class _Curvature:
         system, m = self.system, len(self.at)
         padded = np.zeros((len(self._free), targets.shape[1]), order="F")
         padded[:m] = targets
-        for damping in newton.DAMPINGS[:3]:
+        for damping in DAMPINGS[:3]:
             try:
                 solver = system.solver(self._free, damping)
                 return system.solve_columns(solver, padded, ACCURACY)[:m]
@@ -78,8 +81,8 @@ class _Curvature:
 
     def solve_all(self, on_jumps: FloatArray, on_params: FloatArray) -> FloatArray:
         """Solve with the whole matrix."""
-        params = invert(self.information) @ (on_params + self.slope.T @ on_jumps)
-        jumps = self.slope @ params
+        params = invert(self.information) @ (on_params + self.jacobian.T @ on_jumps)
+        jumps = self.jacobian @ params
         return np.vstack([jumps + self.solve(on_jumps) if on_jumps.any() else jumps, params])
 
 
@@ -88,19 +91,24 @@ class NpmleEstimate(HazardEstimate):
     """It keeps the jumps at every candidate point, from which all else can be found again."""
 
     needs_large_strata = True
-    _model: newton.Model | None = None
+    _quadratic: newton.SupportQuadratic | None = None
 
-    def __init__(self, likelihood: Likelihood, summit: newton.Summit) -> None:
-        position, self.converged, self.iterations, self._model = summit
-        self.problem, self.params, self._jumps = likelihood.problem, position.params, position.jumps
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        found: Solution[Evaluation],
+        quadratic: newton.SupportQuadratic | None,
+    ) -> None:
+        current, self._quadratic, self._diverging = found.point, quadratic, found.diverging
+        self.converged, self.iterations = found.converged, found.iterations
+        self.problem, self.params, self._jumps = likelihood.problem, current.params, current.jumps
         self.unseen = self.problem.follow_up.times[likelihood.layout[0].unseen]
-        self._likelihood, self._position = likelihood, position
-        self._diverging = np.zeros(len(self.params), dtype=bool)
-        self.loglike = likelihood.unit * likelihood.without_barrier(position)
+        self._likelihood, self._point = likelihood, current
+        self.loglike = likelihood.unit * likelihood.without_barrier(current)
         self.baselines = [self._baseline(k) for k in range(len(likelihood.layout))]
 
     def __getstate__(self) -> dict[str, object]:
-        cached = ("_likelihood", "_position", "_model", "_curvature")
+        cached = ("_likelihood", "_point", "_quadratic", "_profile")
         return {name: value for name, value in vars(self).items() if name not in cached}
 
     @cached_property
@@ -108,14 +116,14 @@ class NpmleEstimate(HazardEstimate):
         return Likelihood(self.problem, lay_out(self.problem))
 
     @cached_property
-    def _position(self) -> Position:
+    def _point(self) -> Evaluation:
         with np.errstate(all="ignore"):
             return self._likelihood.at(self.params, self._jumps)
 
     @cached_property
-    def _curvature(self) -> _Curvature:
+    def _profile(self) -> _Profile:
         with np.errstate(all="ignore"):
-            return _Curvature(self._likelihood, self._position, self._model)
+            return _Profile(self._likelihood, self._point, self._quadratic)
 
     def _baseline(self, cause: int) -> Baseline:
         likelihood, seen = self._likelihood, self.problem.follow_up
@@ -133,63 +141,63 @@ class NpmleEstimate(HazardEstimate):
             self.problem.transformations[cause],
             seen.times[spans.earliest[at]].clip(0) if intervals else None,
             # One cause's incidence cannot rise to 1, so there the curve just stops.
-            seen.times[spans.falls] if intervals and len(likelihood.layout) == 1 else None,
+            seen.times[spans.infinite_at] if intervals and len(likelihood.layout) == 1 else None,
         )
 
-    def judge_flat_directions(self) -> None:
-        """Where the likelihood is flat, tell a coefficient that runs off from one that is idle."""
-        scale = self.problem.scale
-        information, travelled = (
-            self._curvature.information / np.outer(scale, scale),
-            self.params * scale,
-        )
-        values, vectors = np.linalg.eigh(np.nan_to_num(information, posinf=0, neginf=0))
-        if not (self.converged and (values > 0).all()):
-            self._diverging = np.abs(travelled) > FAR
-        along = travelled @ vectors
+    def check_identified(self, free: BoolArray) -> None:
+        """Where the likelihood is flat, tell a coefficient that has run off from an idle one."""
+        at, scale = np.flatnonzero(free), self._likelihood.scale[free]
+        information = self._profile.information[np.ix_(at, at)] / np.outer(scale, scale)
+        if not np.isfinite(information).all():
+            return
+        values, vectors = np.linalg.eigh(information)
+        along = self.params[at] * scale @ vectors
         is_flat = np.abs(values) < (FLAT if self.converged else 100 * FLAT)
         suspect = is_flat | ((values < 1) & (np.abs(along) > FAR))
-        if not (suspect.any() and np.isfinite(information).all()):
+        if not suspect.any():
             return
-        # Coming back from an escape costs far more than the curvature says. Along an idle
+        # Coming back from infinity costs far more than the curvature says. Along an idle
         # direction it costs nothing.
-        back = self.params - vectors[:, suspect] @ along[suspect] / scale
-        other = solve_npmle(self.problem, Settings(start=back, hold=True))
-        cost = self._position.value - other._position.value
+        back = self.params.copy()
+        back[at] -= vectors[:, suspect] @ along[suspect] / scale
+        cost = self._point.value - self._value_held_at(back)
         involved = np.abs(vectors) > 0.1 * np.abs(vectors).max(axis=0)
         if self.converged and is_flat.any() and abs(cost) < 1e-5:
-            raise UnidentifiedError(np.flatnonzero(involved[:, is_flat.argmax()]).tolist())
+            raise UnidentifiedError(at[involved[:, is_flat.argmax()]].tolist())
         if cost > 5 * values[suspect] @ along[suspect] ** 2:
-            self._diverging |= involved[:, suspect].any(axis=1)
+            self._diverging[at] |= involved[:, suspect].any(axis=1)
+
+    def _value_held_at(self, params: FloatArray) -> float:
+        return solve_npmle(self.problem, Settings(start=params, hold=True))._point.value
 
     @property
     def diverging(self) -> BoolArray:
         return self._diverging
 
     def score(self) -> FloatArray:
-        return self._likelihood.unit * self._curvature.system.score
+        return self._likelihood.unit * self._profile.system.score
 
     def information(self) -> FloatArray:
-        return self._likelihood.unit * self._curvature.information
+        return self._likelihood.unit * self._profile.information
 
     def _influence(self, on_jumps: FloatArray, on_params: FloatArray) -> FloatArray:
-        likelihood, curvature = self._likelihood, self._curvature
+        likelihood, profile = self._likelihood, self._profile
         with np.errstate(all="ignore"):
-            along = curvature.solve_all(on_jumps, on_params) / likelihood.unit
-            return likelihood.subject_changes(self._position, curvature.at, along)
+            along = profile.solve_all(on_jumps, on_params) / likelihood.unit
+            return likelihood.subject_changes(self._point, profile.at, along)
 
     def influence(self) -> FloatArray:
         p = len(self.params)
         if not p:
             return np.empty((len(self.problem.weights), 0))
-        return self._influence(np.zeros((len(self._curvature.at), p)), np.eye(p))
+        return self._influence(np.zeros((len(self._profile.at), p)), np.eye(p))
 
     def _batches(self, loadings: Loadings) -> list[slice]:
         return [slice(at, at + AT_ONCE) for at in range(0, loadings.shape[1], AT_ONCE)]
 
     def _on_support(self, loadings: Loadings, batch: slice) -> FloatArray:
-        spread = np.zeros((len(self._curvature.at), len(range(loadings.shape[1])[batch])))
-        spread[self._curvature.is_jump] = (
+        spread = np.zeros((len(self._profile.at), len(range(loadings.shape[1])[batch])))
+        spread[self._profile.is_jump] = (
             loadings[:, batch]
             if isinstance(loadings, np.ndarray)
             else sparse.csc_array(loadings)[:, batch].toarray()
@@ -205,14 +213,14 @@ class NpmleEstimate(HazardEstimate):
         return influence
 
     def baseline_jacobian(self, loadings: Loadings) -> FloatArray:
-        return loadings.T @ self._curvature.slope[self._curvature.is_jump]
+        return loadings.T @ self._profile.jacobian[self._profile.is_jump]
 
     def baseline_covariance(self, loadings: Loadings) -> FloatArray:
-        curvature, covariance = self._curvature, np.empty((loadings.shape[1],) * 2)
+        profile, covariance = self._profile, np.empty((loadings.shape[1],) * 2)
         for batch in self._batches(loadings):
             with np.errstate(all="ignore"):
-                solved = curvature.solve(self._on_support(loadings, batch))
-            covariance[:, batch] = loadings.T @ solved[curvature.is_jump]
+                solved = profile.solve(self._on_support(loadings, batch))
+            covariance[:, batch] = loadings.T @ solved[profile.is_jump]
         return (covariance + covariance.T) / (2 * self._likelihood.unit)
 
     def replicate(self, weights: FloatArray) -> FloatArray | None:
@@ -222,19 +230,19 @@ class NpmleEstimate(HazardEstimate):
     def resolve(self, problem: Problem, tol: float = newton.TOL) -> Self:
         likelihood = Likelihood(problem, self._likelihood.layout, self._likelihood)
         with np.errstate(all="ignore"):
-            position = likelihood.at(self.params, self._jumps)
-            if position.value == -np.inf:
-                position = first_position(likelihood, self.params, everywhere=False)
-            found = newton.maximize(likelihood, position, False, newton.MAXITER, tol)
-        return type(self)(likelihood, found)
+            current = likelihood.at(self.params, self._jumps)
+            if current.value == -np.inf:
+                current = first_evaluation(likelihood, self.params, everywhere=False)
+            found = newton.maximize(likelihood, current, np.ones(len(self.params), bool), tol=tol)
+        return type(self)(likelihood, *found)
 
     def response(self, problem: Problem) -> tuple[FloatArray, FloatArray]:
-        curvature, m = self._curvature, len(self._curvature.at)
+        profile, m = self._profile, len(self._profile.at)
         likelihood = Likelihood(problem, self._likelihood.layout, self._likelihood)
         with np.errstate(all="ignore"):
-            position = likelihood.at(self.params, self._jumps)
-            score = likelihood.border(position.states, curvature.at).score
-            gradient = np.append(likelihood.gradient(position, curvature.at), score)
-            change = gradient - curvature.gradient
-            moved = curvature.solve_all(change[:m, None], change[m:, None])[:, 0]
-        return moved[m:], moved[:m][curvature.is_jump]
+            current = likelihood.at(self.params, self._jumps)
+            score = likelihood.border(current.states, profile.at).score
+            gradient = np.append(likelihood.gradient(current, profile.at), score)
+            change = gradient - profile.gradient
+            moved = profile.solve_all(change[:m, None], change[m:, None])[:, 0]
+        return moved[m:], moved[:m][profile.is_jump]

@@ -5,13 +5,13 @@ import numpy as np
 from statsurv._core import support
 from statsurv._typing import BoolArray, FloatArray
 from statsurv.estimation.npmle.layout import OBSERVED, Spans
-from statsurv.estimation.npmle.likelihood import Likelihood, Position
+from statsurv.estimation.npmle.likelihood import Evaluation, Likelihood
 from statsurv.estimation.npmle.systems import sum_from_end, sum_from_start
 
 LARGEST_LOG = 30.0  # of a first cumulative baseline
 
 
-def first_position(likelihood: Likelihood, params: FloatArray, everywhere: bool) -> Position:
+def first_evaluation(likelihood: Likelihood, params: FloatArray, everywhere: bool) -> Evaluation:
     """Spread each interval's event over a few points, or all, and take Nelson-Aalen's jumps."""
     problem, parts = likelihood.problem, []
     for k, spans in enumerate(likelihood.layout):
@@ -39,17 +39,17 @@ def first_position(likelihood: Likelihood, params: FloatArray, everywhere: bool)
         reached = sum_from_start(spans.origin, hazard) - hazard / 2
         level = transformation.inverse(reached).clip(0, np.exp(LARGEST_LOG))
         parts.append(hazard / transformation.derivative(level))
-    return possible(likelihood, params, np.concatenate(parts))
+    return feasible(likelihood, params, np.concatenate(parts))
 
 
-def possible(likelihood: Likelihood, params: FloatArray, jumps: FloatArray) -> Position:
+def feasible(likelihood: Likelihood, params: FloatArray, jumps: FloatArray) -> Evaluation:
     """Lower the baselines until the causes' incidences add up to less than 1."""
     for _ in range(60):
-        position = likelihood.at(params, jumps)
-        if position.value > -np.inf:
+        current = likelihood.at(params, jumps)
+        if current.value > -np.inf:
             break
         jumps = jumps / 2
-    return position
+    return current
 
 
 def _few_points(spans: Spans, exact: BoolArray, left: np.ndarray, right: np.ndarray) -> BoolArray:

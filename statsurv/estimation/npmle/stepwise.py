@@ -15,7 +15,7 @@ from statsurv.estimation.predictor import Stepwise
 
 class StepwiseSums(Sums):
     def __init__(self, spans: Spans, predictor: Stepwise, is_linear: bool) -> None:
-        """`is_linear` says that G is, so that a cause's own terms bend only by their squares."""
+        """`is_linear` says that G is, so that the Hessian of a cause's own terms is a square."""
         self.is_linear = is_linear
         self.spans, self.x = spans, np.empty((predictor.n_params, len(spans.row)))
         risk_sets.take_transposed(predictor.x, spans.row, self.x)
@@ -26,11 +26,13 @@ class StepwiseSums(Sums):
 
     def state(self, params: FloatArray, jumps: FloatArray) -> State:
         spans = self.spans
-        sums, slope, bend = new_table(len(spans.subject))
+        sums, term_gradient, term_hessian = new_table(len(spans.subject))
         event_eta, risk = self._risks(params)
         cumulative = sum_from_start(spans.origin, jumps)
         pieces.span_sums(spans.first, spans.ends, risk, cumulative, sums)
-        return State(params, jumps, event_eta, sums, slope, bend, (risk, cumulative))
+        return State(
+            params, jumps, event_eta, sums, term_gradient, term_hessian, (risk, cumulative)
+        )
 
     def _risks(self, params: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Give the predictor at exact events, and each piece's risk. Many steps keep `params`."""
@@ -42,9 +44,11 @@ class StepwiseSums(Sums):
             self._last = last = params.copy(), eta[self.event_piece], np.exp(eta, out=eta)
         return last[1:]
 
-    def gradient(self, state: State, slope: FloatArray, at: IntArray | None) -> FloatArray:
+    def gradient(self, state: State, term_gradient: FloatArray, at: IntArray | None) -> FloatArray:
         spans, gradient = self.spans, np.zeros(len(state.jumps))
-        pieces.add_gradient(spans.first, spans.ends, state.kept[0], spans.origin, slope, gradient)
+        pieces.add_gradient(
+            spans.first, spans.ends, state.kept[0], spans.origin, term_gradient, gradient
+        )
         return sum_from_end(spans.origin, gradient)
 
     def border(self, state: State, at: IntArray, event_weight: FloatArray) -> Border:
@@ -54,7 +58,7 @@ class StepwiseSums(Sums):
             return Border(np.empty(0), border, corner)
         geometry = spans.first, spans.ends, risk, self.x, cumulative, self.slots(at), spans.origin
         outputs = border, corner, load, np.empty((4, p))
-        pieces.add_border(*geometry, state.slope, state.bend, spans.n_own, *outputs)
+        pieces.add_border(*geometry, state.gradient, state.hessian, spans.n_own, *outputs)
         load[0, self.event_piece] += event_weight
         outer = np.zeros((p, p))
         risk_sets.add_outer(self.x, load[1], outer)
@@ -107,7 +111,7 @@ class StepwiseSums(Sums):
         self, state: State, at: IntArray, jumps: FloatArray, params: FloatArray
     ) -> FloatArray:
         everyone = slice(0, len(self.spans.subject))
-        in_baseline, in_params = self.jacobian(state, at, everyone, state.slope)
+        in_baseline, in_params = self.jacobian(state, at, everyone, state.gradient)
         origin = self.spans.origin[at]
         cumulative = np.column_stack([sum_from_start(origin, one) for one in jumps.T])
         changes = in_baseline @ cumulative
@@ -128,13 +132,13 @@ def among_jumps(
     node, rows, shared = np.zeros(len(origin)), [], []
     edges = np.cumsum([0, *map(len, support)])
     for sums, state, at, (begin, end) in zip(causes, states, support, pairwise(edges), strict=True):
-        bend, n_single, n_own = state.bend, sums.spans.n_single, sums.spans.n_own
-        n = bend.shape[1]
+        term_hessian, n_single, n_own = state.hessian, sums.spans.n_single, sums.spans.n_own
+        n = term_hessian.shape[1]
         squares: list[tuple[slice, FloatArray, FloatArray]]
-        squares = [(slice(n_single, n_own), bend[2:, n_single:n_own], np.ones(1))]
+        squares = [(slice(n_single, n_own), term_hessian[2:, n_single:n_own], np.ones(1))]
         for k, on in enumerate((BEFORE, BOTH)):
             begin_at = n_own if sums.is_linear else (0, n_single)[k]
-            squares.append((slice(begin_at, n), on, bend[k, begin_at:]))
+            squares.append((slice(begin_at, n), on, term_hessian[k, begin_at:]))
         for part, on, weight in squares:
             if part.start == part.stop:
                 continue
@@ -142,7 +146,7 @@ def among_jumps(
             if len(found.weight):
                 rows.append(found._replace(columns=found.columns + begin) if begin else found)
         if n > n_own:
-            shared.append(sums.jacobian(state, at, slice(n_own, n), bend[2:, n_own:]))
+            shared.append(sums.jacobian(state, at, slice(n_own, n), term_hessian[2:, n_own:]))
     if not shared:
         return node, rows, None
     in_baseline = sparse.hstack([one for one, _ in shared], format="csr")

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -21,13 +20,13 @@ class State:
     jumps: FloatArray  # at every point
     event_eta: FloatArray  # the predictor at each exact event
     sums: FloatArray
-    slope: FloatArray  # with `bend`, filled in by `terms`
-    bend: FloatArray
-    kept: Any = None  # whatever else the predictor wants to remember
+    gradient: FloatArray  # of each span's term; with `hessian`, filled in by `terms`
+    hessian: FloatArray
+    kept: tuple[FloatArray, ...] = ()  # whatever else the predictor needs again
 
 
 def new_table(n_spans: int) -> tuple[FloatArray, ...]:
-    """Make sums, slope and bend. One large block takes fewer page faults."""
+    """Make sums, gradient and hessian. One large block takes fewer page faults."""
     table = np.empty((8, n_spans))
     return table[:2], table[2:4], table[4:]
 
@@ -51,8 +50,8 @@ class Sums(ABC):
         """Sum the hazards."""
 
     @abstractmethod
-    def gradient(self, state: State, slope: FloatArray, at: IntArray | None) -> FloatArray:
-        """Differentiate Σ slope × sums in the jump at every point, or at least at those of `at`."""
+    def gradient(self, state: State, term_gradient: FloatArray, at: IntArray | None) -> FloatArray:
+        """Differentiate Σ term_gradient × sums in every jump, or at least in those of `at`."""
 
     @abstractmethod
     def border(self, state: State, at: IntArray, event_weight: FloatArray) -> Border:

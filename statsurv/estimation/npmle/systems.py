@@ -7,6 +7,7 @@ which lies in smooth directions, and leaves the moves of mass between neighbours
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,14 +15,12 @@ from scipy.linalg import lapack
 
 from statsurv._core import chains
 from statsurv._typing import BoolArray, FloatArray, IntArray
+from statsurv.estimation.quadratic import NotConcaveError
 
 MOST_PRODUCTS = 2000
 
+Operator = Callable[[FloatArray], FloatArray]
 Solver = Callable[[FloatArray, float], FloatArray]  # of a right side and a relative accuracy
-
-
-class NotConcaveError(np.linalg.LinAlgError):
-    """The system is not positive definite at this damping."""
 
 
 class Rows(NamedTuple):
@@ -47,6 +46,31 @@ def sum_from_end(origin: BoolArray, values: FloatArray) -> FloatArray:
     return values
 
 
+def conjugate_gradients(times: Operator, preconditioner: Operator) -> Solver:
+    """Solve iteratively. SciPy's cg cannot report negative curvature, which calls for damping."""
+
+    def solve(target: FloatArray, accuracy: float) -> FloatArray:
+        solved, residual = np.zeros(len(target)), np.array(target)
+        direction = preconditioner(residual)
+        size = residual @ direction
+        enough = accuracy**2 * size
+        for _ in range(MOST_PRODUCTS):
+            if size <= enough:
+                return solved
+            image = times(direction)
+            curvature = direction @ image
+            if not curvature > 0:
+                break
+            solved += size / curvature * direction
+            residual -= size / curvature * image
+            smoothed, before = preconditioner(residual), size
+            size = residual @ smoothed
+            direction = smoothed + size / before * direction
+        raise NotConcaveError
+
+    return solve
+
+
 @dataclass
 class System(ABC):
     """What both forms share."""
@@ -57,7 +81,7 @@ class System(ABC):
     corner: FloatArray  # (params, params)
     score: FloatArray  # the gradient in the coefficients
     metric: FloatArray  # diagonal in the cumulative baseline, then in the coefficients
-    stiffness: FloatArray  # more of the metric: diagonal in the jumps
+    jump_metric: FloatArray  # more of the metric: diagonal in the jumps
 
     @abstractmethod
     def times(self, vector: FloatArray, damping: float) -> FloatArray:
@@ -66,6 +90,16 @@ class System(ABC):
     @abstractmethod
     def solver(self, free: BoolArray, damping: float) -> Solver:
         """Prepare to solve on the `free` coordinates, with the others at 0."""
+
+    def preconditioner(self, free: BoolArray, damping: float) -> Operator:
+        """Prepare a cheap solve, which may be rough."""
+        solve = self.solver(free, damping)
+        return lambda target: solve(target, 0.0)
+
+    def add_to_corner(self, information: FloatArray) -> None:
+        """Add information on the coefficients, before any solve."""
+        self.corner += information
+        self.metric[len(self.origin) :] += np.abs(information.diagonal())
 
     def solve_columns(self, solver: Solver, targets: FloatArray, accuracy: float) -> FloatArray:
         """Solve for each column."""
@@ -87,7 +121,8 @@ class DenseSystem(System):
         whole[:m, :m], whole[m:, m:] = self.among, self.corner
         whole[:m, m:], whole[m:, :m] = self.border, self.border.T
         np.einsum("ii->i", whole)[:m] += self.own
-        self.among, self._plain, self._last = whole[:m, :m], whole, (0.0, whole)
+        self.among, self.corner = whole[:m, :m], whole[m:, m:]
+        self._plain, self._last = whole, (0.0, whole)
 
     def _matrix(self, damping: float) -> FloatArray:
         if damping != self._last[0]:
@@ -95,7 +130,7 @@ class DenseSystem(System):
             later = sum_from_end(self.origin, damping * self.metric[:m])
             baseline = self.origin.cumsum()
             matrix[:m, :m] += np.minimum.outer(later, later) * np.equal.outer(baseline, baseline)
-            np.einsum("ii->i", matrix)[:] += damping * np.append(self.stiffness, self.metric[m:])
+            np.einsum("ii->i", matrix)[:] += damping * np.append(self.jump_metric, self.metric[m:])
             self._last = damping, matrix
         return self._last[1]
 
@@ -127,8 +162,8 @@ class SparseSystem(System):
 
     node: FloatArray  # diagonal in the cumulative baseline
     rows: list[Rows]
-    like_edge: FloatArray  # a tridiagonal matrix like `rows`
-    like_node: FloatArray
+    approximate_edge: FloatArray  # a tridiagonal matrix like `rows`
+    approximate_node: FloatArray
 
     def __post_init__(self) -> None:
         self.border = np.asfortranarray(self.border)  # BLAS is slow on short rows
@@ -142,45 +177,25 @@ class SparseSystem(System):
         for rows in self.rows:
             chains.add_product(*rows, cumulative, out[:m])
         sum_from_end(self.origin, out[:m])
-        out[:m] += (self.own + damping * self.stiffness if damping else self.own) * jumps
+        out[:m] += (self.own + damping * self.jump_metric if damping else self.own) * jumps
         out[:m] += self.border @ params
         out[m:] = jumps @ self.border + self.corner @ params + damping * self.metric[m:] * params
         return out
 
     def solver(self, free: BoolArray, damping: float) -> Solver:
-        guess = self._preconditioner(free, damping)
+        times = partial(self.times, damping=damping)
+        return conjugate_gradients(times, self.preconditioner(free, damping))
 
-        # SciPy's cg cannot report negative curvature, on which the damping depends.
-        def solve(target: FloatArray, accuracy: float) -> FloatArray:
-            solved, residual = np.zeros(len(target)), np.array(target)
-            direction = guess(residual)
-            size = residual @ direction
-            enough = accuracy**2 * size
-            for _ in range(MOST_PRODUCTS):
-                if size <= enough:
-                    return solved
-                image = self.times(direction, damping)
-                curvature = direction @ image
-                if not curvature > 0:
-                    break
-                solved += size / curvature * direction
-                residual -= size / curvature * image
-                smoothed, before = guess(residual), size
-                size = residual @ smoothed
-                direction = smoothed + size / before * direction
-            raise NotConcaveError
-
-        return solve
-
-    def _preconditioner(
-        self, free: BoolArray, damping: float
-    ) -> Callable[[FloatArray], FloatArray]:
+    def preconditioner(self, free: BoolArray, damping: float) -> Operator:
         m, origin = len(self.origin), self.origin
-        edge = self.own + self.like_edge + damping * self.stiffness
-        node, pivots = self.node + self.like_node + damping * self.metric[:m], np.empty((m, 2))
+        edge = self.own + self.approximate_edge + damping * self.jump_metric
+        node, pivots = (
+            self.node + self.approximate_node + damping * self.metric[:m],
+            np.empty((m, 2)),
+        )
         if not (
             chains.factor(origin, free[:m], edge, node, pivots)
-            or chains.factor(origin, free[:m], edge + 1e-8 * self.stiffness, node.clip(0), pivots)
+            or chains.factor(origin, free[:m], edge + 1e-8 * self.jump_metric, node.clip(0), pivots)
         ):
             raise NotConcaveError
         moving = np.flatnonzero(free[m:])

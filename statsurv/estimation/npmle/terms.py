@@ -14,13 +14,13 @@ def _hazards(g: Transformation, sums: FloatArray) -> tuple[FloatArray, FloatArra
     (before, within), (a, b) = sums, g.shape_parameters
     if a == 0:
         return before, within
-    value, rise = g(before), g(within / (1 + a * before))
-    return value, rise * (1 + a * b * value) if b else rise
+    value, increment = g(before), g(within / (1 + a * before))
+    return value, increment * (1 + a * b * value) if b else increment
 
 
 def own_terms(g: Transformation, spans: Spans, weight: FloatArray, state: State) -> float:
     """Add up the terms that involve one cause, but for the log of each exact event's jump."""
-    (a, b), table = g.shape_parameters, (state.sums, state.slope, state.bend)
+    (a, b), table = g.shape_parameters, (state.sums, state.gradient, state.hessian)
     exact, single = slice(spans.n_exact), slice(spans.n_single)
     value = g(state.sums[0, single])
     terms.single_terms(weight[single], value, spans.n_exact, a, b, *table)
@@ -28,11 +28,13 @@ def own_terms(g: Transformation, spans: Spans, weight: FloatArray, state: State)
     if a:
         total += (b - 1) * (weight[exact] @ np.log1p(a * state.sums[0, exact]))
     inner = slice(spans.n_single, spans.n_own)
-    value, rise = _hazards(g, state.sums[:, inner])
-    chance = np.negative(rise)
-    np.negative(np.expm1(chance, out=chance), out=chance)
-    terms.interval_terms(weight[inner], value, rise, chance, spans.n_single, a, b, *table)
-    return float(total + weight[inner] @ np.log(chance, out=chance) - weight[inner] @ value)
+    value, increment = _hazards(g, state.sums[:, inner])
+    probability = np.negative(increment)
+    np.negative(np.expm1(probability, out=probability), out=probability)
+    terms.interval_terms(weight[inner], value, increment, probability, spans.n_single, a, b, *table)
+    return float(
+        total + weight[inner] @ np.log(probability, out=probability) - weight[inner] @ value
+    )
 
 
 def shared_terms(
@@ -41,26 +43,26 @@ def shared_terms(
     weight: FloatArray,
     no_event: BoolArray,
     states: list[State],
-    ease: float,
+    barrier_threshold: float,
 ) -> tuple[float, float]:
-    """Add up the terms whose probabilities sum over causes. Also return a `Position`'s room."""
-    chance, parts = np.where(no_event, 1.0 - len(layout), 0.0), []
+    """Add up the terms whose probabilities sum over causes. Also give `min_survival`."""
+    probability, parts = np.where(no_event, 1.0 - len(layout), 0.0), []
     for g, spans, state in zip(transformations, layout, states, strict=True):
-        value, rise = _hazards(g, state.sums[:, spans.n_own :])
+        value, increment = _hazards(g, state.sums[:, spans.n_own :])
         before = mass = np.exp(-value)
         if spans.is_share.any():
-            mass = np.where(spans.is_share, -before * np.expm1(-rise), before)
-        chance += mass
-        parts.append((value, rise, before, before - mass, spans.n_own, *g.shape_parameters))
+            mass = np.where(spans.is_share, -before * np.expm1(-increment), before)
+        probability += mass
+        parts.append((value, increment, before, before - mass, spans.n_own, *g.shape_parameters))
     root = np.sqrt(weight)
-    room = np.where(no_event, chance / root, np.inf).min()
-    if room < ease:
-        knee = np.maximum(chance, ease * root * no_event)
-        below = chance / knee - 1
-        total, rate = float(weight @ (below - below**2 / 2)), weight * (1 - below) / knee
+    min_survival = np.where(no_event, probability / root, np.inf).min()
+    if min_survival < barrier_threshold:
+        anchor = np.maximum(probability, barrier_threshold * root * no_event)
+        below = probability / anchor - 1
+        total, rate = float(weight @ (below - below**2 / 2)), weight * (1 - below) / anchor
     else:
-        knee, total, rate = chance, 0.0, weight / chance
-    root /= knee
+        anchor, total, rate = probability, 0.0, weight / probability
+    root /= anchor
     for part, state in zip(parts, states, strict=True):
-        terms.shared_terms(rate, root, *part, state.sums, state.slope, state.bend)
-    return total + float(weight @ np.log(knee)), room
+        terms.shared_terms(rate, root, *part, state.sums, state.gradient, state.hessian)
+    return total + float(weight @ np.log(anchor)), min_survival

@@ -81,18 +81,18 @@ class VaryingSums(Sums):
 
     def state(self, params: FloatArray, jumps: FloatArray) -> State:
         at, eta = self._support(jumps), [np.empty(0)]
-        sums, slope, bend = new_table(len(self.spans.subject))
+        sums, term_gradient, term_hessian = new_table(len(self.spans.subject))
         for patch in self._patches(params, at):
             for k, on in enumerate((BEFORE, WITHIN)):
                 sums[k, patch.part] = patch.by_span(patch.weigh(on) @ jumps[at[patch.columns]])
             eta.append(patch.event_eta)
-        return State(params, jumps, np.concatenate(eta), sums, slope, bend)
+        return State(params, jumps, np.concatenate(eta), sums, term_gradient, term_hessian)
 
-    def gradient(self, state: State, slope: FloatArray, at: IntArray | None) -> FloatArray:
+    def gradient(self, state: State, term_gradient: FloatArray, at: IntArray | None) -> FloatArray:
         gradient = np.zeros(len(state.jumps))
         at = np.arange(len(gradient)) if at is None else at
         for patch in self._patches(state.params, at):
-            gradient[at[patch.columns]] += patch.weigh(slope[:, patch.part]).sum(axis=0)
+            gradient[at[patch.columns]] += patch.weigh(term_gradient[:, patch.part]).sum(axis=0)
         return gradient
 
     def border(
@@ -102,8 +102,8 @@ class VaryingSums(Sums):
         p, jumps = len(state.params), state.jumps[at]
         score, border, corner = np.zeros(p), np.zeros((len(at), p)), np.zeros((p, p))
         for patch in self._patches(state.params, at):
-            block, columns, bend = patch.block, patch.columns, state.bend[:, patch.part]
-            weighed = patch.weigh(state.slope[:, patch.part])
+            block, columns, term_hessian = patch.block, patch.columns, state.hessian[:, patch.part]
+            weighed = patch.weigh(state.gradient[:, patch.part])
             border[columns] -= block.by_time(weighed)
             weighed *= jumps[columns]
             corner -= block.outer(weighed)
@@ -111,8 +111,12 @@ class VaryingSums(Sums):
             corner -= block.curvature(weighed)
             score += block.by_row(weighed).sum(axis=0)
             own = np.arange(patch.part.start, patch.part.stop) < self.spans.n_own
-            own = own & (bend[3] != 0)
-            for on, weight in ((BEFORE, bend[0]), (BOTH, bend[1]), (bend[2:], own)):
+            own = own & (term_hessian[3] != 0)
+            for on, weight in (
+                (BEFORE, term_hessian[0]),
+                (BOTH, term_hessian[1]),
+                (term_hessian[2:], own),
+            ):
                 if weight.any():
                     in_jumps, in_params = patch.jacobian(jumps, on)
                     skip = in_jumps.any(axis=0).argmax()  # often, all before the intervals
@@ -128,7 +132,7 @@ class VaryingSums(Sums):
     ) -> FloatArray:
         changes = np.empty((len(self.spans.subject), jumps.shape[1]))
         for patch in self._patches(state.params, at):
-            in_jumps, in_params = patch.jacobian(state.jumps[at], state.slope[:, patch.part])
+            in_jumps, in_params = patch.jacobian(state.jumps[at], state.gradient[:, patch.part])
             changes[patch.part] = in_jumps @ jumps[patch.columns] + in_params @ params
         return changes
 
@@ -170,7 +174,7 @@ def among_jumps(
         for sums, state, at, own in zip(causes, states, support, slots, strict=True):
             shift = sums.spans.n_own - causes[0].spans.n_own
             patch = _Patch(sums, state.params, at, slice(part.start + shift, part.stop + shift))
-            found = patch.jacobian(state.jumps[at], state.bend[2:, patch.part])
+            found = patch.jacobian(state.jumps[at], state.hessian[2:, patch.part])
             in_jumps[:, own][:, patch.columns] = found[0]
             of_causes.append(found[1])
         in_params = np.hstack(of_causes)

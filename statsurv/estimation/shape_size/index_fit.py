@@ -6,7 +6,7 @@ import numpy as np
 
 from statsurv._saved import saved
 from statsurv._typing import FloatArray
-from statsurv.estimation.shape_size.sphere import Objective, Peak, climb, search
+from statsurv.estimation.shape_size.sphere import DirectionObjective, Peak, climb, search
 
 WIDEST_GAP = 0.5  # in SDs of the index
 SMALLEST_GROUP = 0.1  # share of the subjects on either side of a gap that counts
@@ -25,7 +25,7 @@ class IndexFit:
     @classmethod
     def of(
         cls,
-        objective: Objective,
+        objective: DirectionObjective,
         start: FloatArray | None,
         guess: FloatArray,
         *,
@@ -50,7 +50,7 @@ class IndexFit:
     def best(self) -> Peak:
         return self.peaks[0]
 
-    def again(self, objective: Objective, maxiter: int, tol: float) -> Peak:
+    def again(self, objective: DirectionObjective, maxiter: int, tol: float) -> Peak:
         """Maximize the same objective under other weights."""
         if self.split:
             # The estimate may be a stationary point whatever the weights, and hold a climb there.

@@ -8,7 +8,7 @@ from statsurv._core import shape_size as kernels
 from statsurv._saved import saved
 from statsurv._typing import FloatArray
 from statsurv.estimation.shape_size.records import Records
-from statsurv.estimation.shape_size.sphere import Objective
+from statsurv.estimation.shape_size.sphere import DirectionObjective
 
 TIME_BINS = 8  # in one bandwidth
 # A kernel spans four nodes each way and has variance 16/9. Reading through a spline adds 1/3, so
@@ -45,7 +45,7 @@ class ShapeLikelihood:
         scaled = np.asfortranarray(x[records.subject] * (NODES_PER_BANDWIDTH / in_index))
         return cls(records, scaled, when, full)
 
-    def objective(self, weights: FloatArray) -> Objective:
+    def objective(self, weights: FloatArray) -> DirectionObjective:
         """Give the log pseudo-likelihood per event."""
         records, mass = self.records, self.records.mass(weights)
         of_events = mass[records.events]

@@ -1,6 +1,7 @@
 """Regressing the projected counts on whitened covariates, through either link."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import isotonic_regression
@@ -8,8 +9,9 @@ from scipy.optimize import isotonic_regression
 from statsurv._core import shape_size as kernels
 from statsurv._saved import saved
 from statsurv._typing import FloatArray
-from statsurv.estimation.linalg import invert
-from statsurv.estimation.shape_size.sphere import Objective
+from statsurv.estimation.optimize import Objective, maximize
+from statsurv.estimation.quadratic import DenseQuadratic, Step
+from statsurv.estimation.shape_size.sphere import DirectionObjective
 
 # Below this share of its events, a subject's projected count is so noisy that its weight falls in
 # proportion. Capping the projection instead would bias the size downwards.
@@ -68,36 +70,13 @@ class Projected:
         return (self.trust * (self.y - share @ self.y))[:, None] * (self.x - share @ self.x)
 
     def log_linear(self, start: FloatArray, maxiter: int, tol: float) -> LogLinear:
-        """Take damped Newton steps, with the intercept profiled out."""
-        x, total = self.x, self.weights @ self.y
-        target = (self.weights * self.y) @ x / total
+        """Solve Poisson regression's equations, to about `tol` in each slope."""
+        objective = _Poisson(self)
+        found = maximize(objective, objective.at(start), maxiter, tol**2 * objective.total / 2)
+        converged = found.converged and not found.diverging.any()
+        return LogLinear(found.point.intercept, found.point.slopes, converged)
 
-        def profile(slopes: FloatArray) -> tuple[float, float, FloatArray]:
-            eta = x @ slopes
-            top = eta.max()
-            tilted = self.weights * np.exp(eta - top)
-            scale = tilted.sum()
-            log_scale = top + np.log(scale)
-            return target @ slopes - log_scale, np.log(total) - log_scale, tilted / scale
-
-        slopes = start
-        value, intercept, share = profile(slopes)
-        for _ in range(maxiter):
-            mean = share @ x
-            step = invert((x.T * share) @ x - mean[:, None] * mean) @ (target - mean)
-            if not np.isfinite(step).all():
-                break
-            while np.abs(step).max() >= tol:
-                trial = profile(slopes + step)
-                if trial[0] >= value:
-                    break
-                step /= 2
-            else:
-                return LogLinear(intercept, slopes, True)
-            slopes, (value, intercept, share) = slopes + step, trial
-        return LogLinear(intercept, slopes, False)
-
-    def rank_objective(self) -> Objective:
+    def rank_objective(self) -> DirectionObjective:
         """Give the covariance of `y` with the rank of an index of SD 1.
 
         Ranks are blurred over n^(-1/3), which makes them smooth for a bias of order n^(-2/3).
@@ -120,3 +99,39 @@ class Projected:
         starts = fit.blocks[:-1]
         knots = np.add.reduceat(mass * index, starts) / fit.weights
         return Monotone(slopes, knots, fit.x[starts], (index[0], index[-1]))
+
+
+class _PoissonFit(NamedTuple):
+    slopes: FloatArray
+    intercept: float
+    share: FloatArray  # of the expected count, for each subject
+
+
+class _Poisson(Objective[_PoissonFit]):
+    """Poisson regression's log-likelihood, with the intercept profiled out."""
+
+    def __init__(self, data: Projected) -> None:
+        self.x, self.scale = data.x, np.ones(data.x.shape[1])
+        self.weights, counts = data.weights, data.weights * data.y
+        self.total, self.observed = float(counts.sum()), counts @ data.x
+
+    def at(self, slopes: FloatArray) -> _PoissonFit:
+        eta = self.x @ slopes
+        top = eta.max()
+        expected = self.weights * np.exp(eta - top)
+        size = expected.sum()
+        return _PoissonFit(slopes, np.log(self.total / size) - top, expected / size)
+
+    def value(self, point: _PoissonFit) -> float:
+        return float(self.observed @ point.slopes + self.total * point.intercept)
+
+    def params(self, point: _PoissonFit) -> FloatArray:
+        return point.slopes
+
+    def quadratic(self, point: _PoissonFit) -> DenseQuadratic:
+        mean = point.share @ self.x
+        covariance = (self.x.T * point.share) @ self.x - mean[:, None] * mean
+        return DenseQuadratic(self.observed - self.total * mean, self.total * covariance)
+
+    def move(self, point: _PoissonFit, step: Step, length: float) -> _PoissonFit:
+        return self.at(point.slopes + length * step.params)

@@ -10,7 +10,7 @@ import numpy as np
 from statsurv._saved import saved
 from statsurv._typing import FloatArray
 
-Objective = Callable[[FloatArray], tuple[float, FloatArray]]  # the value and its gradient
+DirectionObjective = Callable[[FloatArray], tuple[float, FloatArray]]  # the value and its gradient
 FIRST_STEP, LONGEST_STEP = 0.1, 0.4  # radians, roughly
 SCREENED = 5  # directions tried, for each dimension and each climb
 STARTS_APART, PEAKS_APART = 0.3, 0.02  # radians
@@ -34,7 +34,7 @@ def unit(vector: FloatArray) -> FloatArray:
 
 
 def climb(
-    objective: Objective,
+    objective: DirectionObjective,
     start: FloatArray,
     maxiter: int,
     tol: float,
@@ -69,7 +69,12 @@ def climb(
 
 
 def search(
-    objective: Objective, guess: FloatArray, even: bool, maxiter: int, tol: float, climbs: int = 4
+    objective: DirectionObjective,
+    guess: FloatArray,
+    even: bool,
+    maxiter: int,
+    tol: float,
+    climbs: int = 4,
 ) -> list[Peak]:
     """Climb from the best of many directions, and give the distinct peaks, highest first.
 
@@ -102,7 +107,7 @@ def _tangent(vector: FloatArray, direction: FloatArray) -> FloatArray:
     return vector - (vector @ direction) * direction
 
 
-def _on_sphere(objective: Objective, direction: FloatArray) -> tuple[float, FloatArray]:
+def _on_sphere(objective: DirectionObjective, direction: FloatArray) -> tuple[float, FloatArray]:
     value, gradient = objective(direction)
     return value, _tangent(gradient, direction)
 

@@ -1,6 +1,6 @@
 """The likelihood solvers' classes in format 1."""
 
-from statsurv.models.format1.state import Upgrade
+from statsurv.models.format1.state import State, Upgrade
 
 # Each class that format 1 names, with its tag today.
 TAGS = {
@@ -45,5 +45,11 @@ TAGS = {
     "transformations.BoxCox": "box-cox",
     "transformations.Logarithmic": "logarithmic",
 }
+
+
+def _continuous_mark(state: State) -> None:
+    state["_diverging"] = abs(state.pop("_variance")[: len(state["params"])]) > 1e4
+
+
 # By tag: what turns the attributes of format 1 into today's, in place.
-UPGRADES: dict[str, Upgrade] = {}
+UPGRADES: dict[str, Upgrade] = {"continuous-mark.estimate": _continuous_mark}
