@@ -1,0 +1,136 @@
+"""The variances of random effects: their standard errors, confidence limits and test."""
+
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+from scipy.special import chdtrc
+
+from statsurv._typing import BoolArray, FloatArray
+from statsurv.estimation.frailty.effects import Effects
+from statsurv.estimation.frailty.solution import FrailtyEstimate
+from statsurv.estimation.linalg import invert
+
+ZERO = 1e-7  # a variance, of an effect on a standardized covariate, that is 0 but for rounding
+PROFILE_TOL = 1e-3  # of a log-likelihood along the profile
+CLOSE = 0.05  # of the signed root to its target, from where a last Newton step is not checked
+LARGEST_SD = 30.0
+MOST_STEPS = 20
+
+
+@dataclass(frozen=True)
+class Components:
+    """The variances of the effects, followed by their correlations or by the loadings."""
+
+    effects: Effects
+
+    @property
+    def n_variances(self) -> int:
+        return self.effects.dim
+
+    @property
+    def pairs(self) -> list[tuple[int, int]]:
+        """The effects that each correlation is between."""
+        return list(combinations(range(self.effects.dim), 2))
+
+    def __call__(self, theta: FloatArray) -> FloatArray:
+        """Evaluate them. A correlation or a loading is NaN without a variance."""
+        loadings = self.effects.loadings(theta)
+        products = loadings @ loadings.T
+        variances = products.diagonal()[: self.n_variances]
+        known = np.where(self.is_zero(theta), np.nan, variances)
+        if self.pairs:
+            rest = [products[i, j] / np.sqrt(known[i] * known[j]) for i, j in self.pairs]
+            return np.append(np.nan_to_num(known), np.clip(rest, -1, 1))
+        return np.append(np.nan_to_num(known), products[0, 1:] / known)
+
+    def is_zero(self, theta: FloatArray) -> BoolArray:
+        """Tell which variances are 0."""
+        size, typical = (
+            (self.effects.loadings(one) ** 2).sum(axis=1)[: self.n_variances]
+            for one in (theta, self.effects.start())
+        )
+        return size < ZERO * typical
+
+    def standard_errors(self, theta: FloatArray, covariance: FloatArray) -> FloatArray:
+        """Apply the delta method."""
+        steps = 1e-6 * np.eye(len(theta))
+        jacobian = np.array([self(theta + h) - self(theta - h) for h in steps]) / 2e-6
+        with np.errstate(invalid="ignore"):
+            return np.sqrt(np.einsum("ik,ij,jk->k", jacobian, covariance, jacobian))
+
+
+@dataclass(frozen=True)
+class VarianceProfile:
+    """The profile likelihood of the first effect's SD, which is the first of θ up to a factor."""
+
+    estimate: FrailtyEstimate
+
+    @property
+    def place(self) -> int:
+        return self.estimate.frailty.n_params
+
+    @property
+    def sd(self) -> float:
+        return abs(self.estimate.params[self.place])
+
+    @property
+    def factor(self) -> float:
+        """The variance in the user's units, over the square of `sd`."""
+        return self.estimate.frailty.effects.loadings(np.ones(len(self.estimate.theta)))[0, 0] ** 2
+
+    def limits(self, critical: float) -> tuple[float, float]:
+        """Give the variances at which the root of the likelihood-ratio statistic is `critical`."""
+        variance = invert(self.estimate.information())[self.place, self.place]
+        if not (variance > 0 and critical > 0):
+            return np.nan, np.nan
+        reach = critical * np.sqrt(variance)
+        lower = 0.0 if self.sd**2 < ZERO else self._cross(critical, max(self.sd - reach, 0.0))
+        upper = self._cross(critical, self.sd + min(reach, self.sd + 0.5))
+        return self.factor * lower**2, self.factor * upper**2
+
+    def error_at_zero(self) -> float:
+        """Give the standard error of a variance of 0, from a parabola through the profile."""
+        slope = -0.5 / invert(self.estimate.information())[self.place, self.place]
+        upper = self.limits(1.0)[1] / self.factor  # where the profile has fallen by a half
+        curvature = (1 + 2 * slope * upper) / upper**2
+        return self.factor * (min(curvature**-0.5, upper * 10) if curvature > 0 else upper)
+
+    def _held(self, near: FrailtyEstimate, sd: float) -> tuple[FrailtyEstimate, float, float]:
+        """Maximize with the SD held. Also give the root of the statistic, and its derivative."""
+        sign = -1.0 if near.params[self.place] < 0 else 1.0
+        found = near.held(self.place, sign * sd, PROFILE_TOL)
+        root = np.sqrt(2 * max(self.estimate.loglike - found.loglike, 1e-12))
+        return found, root if found.converged else np.nan, -sign * found.score()[self.place] / root
+
+    def _cross(self, critical: float, sd: float) -> float:
+        """Search from `sd` by Newton's method, within the points known to lie on either side."""
+        inside, outside, near = self.sd, np.nan, self.estimate
+        farthest = 0.0 if sd < self.sd else LARGEST_SD
+        for _ in range(MOST_STEPS):
+            found, root, derivative = self._held(near, sd)
+            if root < critical:
+                inside, near = sd, found
+                if sd == farthest:
+                    return sd and np.inf
+            else:
+                outside = sd
+            step = (critical - root) / derivative if derivative else np.nan
+            if abs(root - critical) < CLOSE and abs(step) < abs(sd - self.sd) / 4:
+                return max(sd + step, 0.0)
+            if np.isnan(outside):
+                end = min(2 * sd + 0.5, farthest)
+                sd = sd + step if (sd + step - inside) * (end - sd - step) > 0 else end
+            elif (sd + step - inside) * (outside - sd - step) > 0:
+                sd += step
+            else:
+                sd = (inside + outside) / 2
+        return np.nan
+
+
+def boundary_pvalue(statistic: float, df: int) -> float:
+    """Refer to an equal mixture of chi-squares with `df` and `df` - 1 degrees of freedom.
+
+    That is the limit for one variance. For several it is the largest that the p-value can be.
+    """
+    return float(chdtrc(df, statistic) + (chdtrc(df - 1, statistic) if df > 1 else 0.0)) / 2
