@@ -2,38 +2,34 @@
 
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import cache
-from typing import Any
 
-_lock, _limits = threading.Lock(), ExitStack()
-_users = 0
+from threadpoolctl import ThreadpoolController
+
+_limited = threading.Lock()
 
 
 @cache
-def _libraries() -> Any:
+def _libraries() -> ThreadpoolController:
     import scipy.linalg  # noqa: F401 (loads SciPy's own BLAS, so that it is found)
-    from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController().select(user_api="blas")
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """Limit BLAS until the last of any nested or concurrent users has finished.
+    """Limit BLAS, unless an enclosing or a concurrent call already does.
 
     The matrices are thin, so threads gain nothing, and NumPy's and SciPy's pools spin against each
     other, which can triple the time. BLAS also rounds differently on different numbers of threads.
+    The thread that sets the limit must be the one to lift it: threadpoolctl ignores any other.
     """
-    global _users
-    with _lock:
-        if not _users:
-            _limits.enter_context(_libraries().limit(limits=1))
-        _users += 1
-    try:
+    if not _limited.acquire(blocking=False):
         yield
+        return
+    try:
+        with _libraries().limit(limits=1):
+            yield
     finally:
-        with _lock:
-            _users -= 1
-            if not _users:
-                _limits.close()
+        _limited.release()

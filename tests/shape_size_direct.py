@@ -16,7 +16,7 @@ def model(data, **options):
 
 
 def problem(data, **options):
-    return model(data, **options)._problem()
+    return model(data, **options)._estimator.problem()
 
 
 def triweight(u):

@@ -18,7 +18,7 @@ def fit(n):
     return ss.TransformationModel.from_formula("Interval(left, right) ~ x1 + x2", data).fit()
 
 
-def test_the_limit_lasts_until_the_last_user_leaves():
+def test_the_limit_lasts_until_the_first_user_leaves():
     fit(50)
     with threadpool_limits(2, "blas"):
         before = threads()
@@ -37,3 +37,10 @@ def test_the_result_does_not_depend_on_the_setting():
             res = fit(20_000)
         found.append([*res.params, *res.bse, res.llf])
     assert found[0] == found[1]
+
+
+def test_fits_in_threads_give_the_setting_back():
+    before = threads()
+    with ThreadPoolExecutor(3) as pool:
+        list(pool.map(fit, [50, 2000, 100, 1000, 50]))
+    assert threads() == before

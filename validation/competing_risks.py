@@ -90,7 +90,7 @@ def visited(rng: np.random.Generator, r: float, unknown: float) -> pd.DataFrame:
 def collect(fits: dict[str, tuple[Any, str]]) -> dict[str, float] | None:
     """A fit fails if it does not converge, or a coefficient runs to infinity."""
     for res, _ in fits.values():
-        if not res.mle_retvals["converged"] or res._estimate.diverging.any():
+        if not res.mle_retvals["converged"] or res._fit.estimate.diverging.any():
             return None
     values = {label: res.params[name] for label, (res, name) in fits.items()}
     return estimates(values, {label: res.bse[name] for label, (res, name) in fits.items()})

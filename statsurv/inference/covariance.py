@@ -22,6 +22,7 @@ DESCRIPTIONS = {
     "bootstrap": "bootstrap",
 }
 MODEL_BASED = ("nonrobust", "opg", "profile")
+NO_DATA = "This needs the data, which remove_data() has removed. Fit again."
 
 
 @saved("covariance")
@@ -34,6 +35,12 @@ class Covariance:
     units: Units | None  # None once the data are removed
     resampling: Resampling
     replicates: Replicates | None = None
+
+    @property
+    def required_units(self) -> Units:
+        if self.units is None:
+            raise ValueError(NO_DATA)
+        return self.units
 
 
 def analytic(

@@ -109,7 +109,8 @@ def _batches(task: Task, plan: Resampling) -> Iterator[list[FloatArray | None]]:
     from joblib.parallel import get_active_backend
 
     # A backend that the user has chosen, such as a cluster, is meant to be used.
-    chosen = type(get_active_backend()[0]).__name__ == "DaskDistributedBackend"
+    backend = get_active_backend()[0]
+    chosen = type(backend).__name__ == "DaskDistributedBackend"
     n_jobs = -1 if chosen and plan.n_jobs in (1, None) else plan.n_jobs
     workers = effective_n_jobs(n_jobs)
     if workers == 1 and not chosen:
@@ -121,8 +122,10 @@ def _batches(task: Task, plan: Resampling) -> Iterator[list[FloatArray | None]]:
     count = workers * min(max(int(share / BATCH_SECONDS), 1), MOST_BATCHES)
     size = max(1, -(-len(rest) // count))
     batches = (rest[at : at + size] for at in range(0, len(rest), size))
-    parallel = Parallel(n_jobs, return_as="generator", batch_size=1, max_nbytes=None)
-    yield from parallel(delayed(_run_batch)(task, plan, batch) for batch in batches)
+    form = "generator" if getattr(backend, "supports_return_generator", False) else "list"
+    parallel = Parallel(n_jobs, return_as=form, batch_size=1, max_nbytes=None)
+    with one_blas_thread():  # so that workers in threads do not set and restore it in turns
+        yield from parallel(delayed(_run_batch)(task, plan, batch) for batch in batches)
 
 
 def _run_batch(task: Task, plan: Resampling, batch: range) -> list[FloatArray | None]:

@@ -97,16 +97,17 @@ def pack(results: Any) -> tuple[int, bytes]:
 
 def unpack(version: int, content: bytes) -> Any:
     """Rebuild wrapped results. Saved files name this function, so it must stay here."""
+    from statsurv.models import format1
+    from statsurv.models.base.statsmodels_bases import wrap
+
     if version > FORMAT_VERSION:
         raise ValueError(
             f"These results were saved in format {version}, and this release of statsurv reads "
             f"formats up to {FORMAT_VERSION}. Upgrade statsurv."
         )
     if version == 1:
-        from statsurv.models import format1
-
-        return format1.read(content, _find)._wrapped()
-    return Reader(io.BytesIO(content)).load()._wrapped()
+        return wrap(format1.read(content, _find))
+    return wrap(Reader(io.BytesIO(content)).load())
 
 
 def _find(tag: str) -> object:

@@ -69,12 +69,12 @@ def test_a_time_alone_means_all_events():
 )
 def test_times_of_any_type(convert):
     pytest.importorskip("pyarrow")
-    seen = model(DATA.assign(time=convert(DATA["day"])))._sample.follow_up
+    seen = model(DATA.assign(time=convert(DATA["day"])))._estimator.data.sample.follow_up
     assert_allclose(seen.times[seen.stop], DATA["day"])
 
 
 def test_times_that_differ_by_rounding_are_tied():
-    seen = ss.TransformationModel([0.1 + 0.2, 0.3, 0.3 + 1e-8])._sample.follow_up
+    seen = ss.TransformationModel([0.1 + 0.2, 0.3, 0.3 + 1e-8])._estimator.data.sample.follow_up
     assert seen.stop.tolist() == [1, 1, 2]
 
 
@@ -82,8 +82,10 @@ def test_times_that_differ_by_rounding_are_tied():
 def test_whole_numbers_get_the_same_ticks_as_other_times(formula):
     names = ["time", "left", "right", "entry"]
     days = DATA.assign(**np.ceil(DATA[names] * 20)).eval("entry = entry * (entry < left)")
-    whole = model(days, formula, entry="entry")._sample.follow_up
-    thirds = model(days.assign(**days[names] / 3), formula, entry="entry")._sample.follow_up
+    whole = model(days, formula, entry="entry")._estimator.data.sample.follow_up
+    thirds = model(
+        days.assign(**days[names] / 3), formula, entry="entry"
+    )._estimator.data.sample.follow_up
     assert_allclose(whole.times, 3 * thirds.times)
     for name in ("entry", "left", "right"):
         assert getattr(whole, name).tolist() == getattr(thirds, name).tolist()
@@ -229,7 +231,9 @@ def test_any_cells_give_a_sound_sample_or_a_sentence(cells, design):
     for row, name, value in cells:
         data.loc[row, name] = value
     try:
-        sample = model(data, design[0], strata="site", weights="w", **design[1])._sample
+        sample = model(
+            data, design[0], strata="site", weights="w", **design[1]
+        )._estimator.data.sample
     except (ValueError, TypeError) as error:
         message = str(error)
     else:

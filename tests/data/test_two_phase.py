@@ -67,7 +67,7 @@ def test_a_saturated_selection_model_is_the_cell_fractions(cohort):
 def test_the_covariance_is_the_infinitesimal_jackknife(formula, seen, options):
     data = ss.simulate.two_phase(40, probability=(0.6, 0.8), seed=2, **seen)
     res, slopes = fit(data, formula=formula, **options), []
-    selection, estimate = res._units.selection, res._estimate
+    selection, estimate = res._fit.units.selection, res._fit.estimate
     for step in 1e-2 * np.eye(40):
         up, down = (
             estimate.refit(

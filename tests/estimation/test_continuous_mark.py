@@ -21,7 +21,7 @@ def data():
 
 @pytest.fixture(scope="module")
 def estimate(data):
-    return fit(data, weights="w", offset="shift", **LONG)._estimate
+    return fit(data, weights="w", offset="shift", **LONG)._fit.estimate
 
 
 def brute_loglike(data, estimate):
@@ -78,7 +78,7 @@ def test_influence_is_the_derivative_in_the_weights(estimate):
 
 def test_blocks_do_not_matter(data, estimate, monkeypatch):
     monkeypatch.setattr(mark_likelihood, "BLOCK", 37)
-    blocked = fit(data, weights="w", offset="shift", **LONG)._estimate
+    blocked = fit(data, weights="w", offset="shift", **LONG)._fit.estimate
     assert_allclose(blocked.theta, estimate.theta, atol=1e-9)
     assert_allclose(blocked.full_influence, estimate.full_influence, atol=1e-9)
 
@@ -96,11 +96,11 @@ def test_long_tailed_marks_get_more_nodes():
     data = trial(1000)
     with pytest.warns(UserWarning, match="skewed"):
         res = fit(data.assign(mark=np.exp(3 * ndtri(data["mark"]))))
-    sieve, likelihood = res._estimate.sieve, res._estimate._problem.likelihood
+    sieve, likelihood = res._fit.estimate.sieve, res._fit.estimate._problem.likelihood
     assert sieve.nodes_per_span > 5
     exact = Sieve(sieve.mark, sieve.time, sieve.edges, 200).nodes
     used, wanted = (
-        likelihood.incidence(res._estimate._standardized, n) for n in (sieve.nodes, exact)
+        likelihood.incidence(res._fit.estimate._standardized, n) for n in (sieve.nodes, exact)
     )
     assert_allclose(used, wanted, rtol=2e-4)
 

@@ -62,7 +62,7 @@ def test_the_binned_fit_is_the_maximum_of_the_likelihood_written_out(g):
     data = sample("binned", 80, long=True)
     data["entry"] = np.where(data["id"] % 3 == 0, data["left"] / 2, 0.0)
     res = model(data, transformation=g, entry="entry", n_bins=3).fit()
-    cuts, (start, stop) = np.append(0, res._estimate.coefficients.knots), spans(data, np.inf)
+    cuts, (start, stop) = np.append(0, res._fit.estimate.coefficients.knots), spans(data, np.inf)
     u = (data["x"] - data["x"].min()).to_numpy() / np.ptp(data["x"])
     z, ids, last = data[["z1", "z2"]].to_numpy(), data["id"].to_numpy(), data.groupby("id").last()
     exact, failed = last.eval("left == right").to_numpy(), last["right"].notna().to_numpy()
@@ -92,7 +92,7 @@ def test_the_binned_fit_is_the_maximum_of_the_likelihood_written_out(g):
 @pytest.mark.parametrize("kind", ["equations", "binned"])
 def test_influence_is_the_derivative_in_a_subjects_weight(kind, g):
     data = sample(kind, long=True)
-    estimate = model(data, "x + arm", g).fit(tol=1e-12)._estimate
+    estimate = model(data, "x + arm", g).fit(tol=1e-12)._fit.estimate
     rng, fit = np.random.default_rng(0), estimate.coefficients
     loadings, on_params = rng.normal(size=(*fit.increments.shape, 2)), rng.normal(size=(2, 2))
     loadings[len(loadings) // 2 :] = 0.0

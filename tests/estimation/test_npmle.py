@@ -114,7 +114,7 @@ def totals(estimate):
 
 @every_case
 def test_influence_is_the_derivative_in_the_weights(case):
-    estimate = build(*case)[0].fit()._estimate
+    estimate = build(*case)[0].fit()._fit.estimate
     problem = estimate.problem
     along = np.random.default_rng(1).normal(size=len(problem.weights))
     up, down = (
@@ -141,7 +141,7 @@ def test_the_general_solver_gives_coxs_estimate():
     model = ss.TransformationModel.from_formula(
         "Surv(time, status) ~ karno + age", data, strata="trt"
     )
-    partial = model.fit()._estimate
+    partial = model.fit()._fit.estimate
     full = solve_npmle(partial.problem, Settings())
     loadings = np.tril(np.ones((len(full.baselines[0].jumps),) * 2))[:, ::20]
     assert_allclose(full.params, partial.params, rtol=1e-6)
@@ -154,7 +154,7 @@ def test_the_general_solver_gives_coxs_estimate():
 
 def test_response_is_the_derivative_in_the_predictor():
     model, data, _ = build("fixed", 1, PO, 0.3)
-    estimate, x = model.fit()._estimate, data[["x1", "x2"]].to_numpy()
+    estimate, x = model.fit()._fit.estimate, data[["x1", "x2"]].to_numpy()
     offset = 1e-4 * np.sin(np.arange(len(data)))
     nearby = replace(estimate.problem, predictors=(Stepwise(x, offset),))
     params, jumps = estimate.response(nearby)
@@ -169,5 +169,5 @@ def test_causes_that_press_on_a_total_of_one_converge_quickly():
     data["cause"] = data["status"] * (1 + data.index % 2)
     res = ss.CompetingRisksModel.from_formula("Surv(time, cause) ~ x1 + x2", data).fit(maxiter=30)
     assert res.mle_retvals["converged"]
-    assert_allclose(res._estimate.score() * res.bse, 0, atol=1e-3)
+    assert_allclose(res._fit.estimate.score() * res.bse, 0, atol=1e-3)
     assert "sum to more than 1" in str(res.summary())

@@ -28,7 +28,7 @@ def test_pairs_are_those_whose_order_is_known(rows):
     known &= (stratum[:, None] == stratum) & (entry < right[:, None])
     assume(known.any())
     model = ss.TransformationModel(ss.Interval(left, right), strata=stratum, entry=entry)
-    found = concordance(model._sample.follow_up, weight, risk)
+    found = concordance(model._estimator.data.sample.follow_up, weight, risk)
     assert_allclose(found, share(known, risk[:, None] - risk, weight))
 
 

@@ -55,7 +55,7 @@ def test_standard_errors_carry_each_subjects_influence(kind):
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_prediction_is_the_running_maximum_of_the_fitted_hazard(kind):
     res = fit(kind)
-    grid = np.union1d(np.linspace(0, 2, 2001), res._estimate.coefficients.knots.clip(max=2))
+    grid = np.union1d(np.linspace(0, 2, 2001), res._fit.estimate.coefficients.knots.clip(max=2))
     new = NEW.assign(x=[0.05, 0.95, 0.5])
     x = np.column_stack([np.ones(3), new[KINDS[kind][0]]])
     totals = np.exp(new[["z1", "z2"]] @ res.params).to_numpy()[:, None] * x @ cumulative(res, grid)

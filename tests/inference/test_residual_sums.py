@@ -25,7 +25,7 @@ def sums_of(estimate, cause, steadied=False):
 
 @pytest.mark.parametrize("design", DESIGNS)
 def test_influence_is_the_derivative_of_the_sum_in_a_subjects_weight(design):
-    estimate = fit_design(design)._estimate
+    estimate = fit_design(design)._fit.estimate
     problem, cause = estimate.problem, len(estimate.baselines) - 1
     direction = np.random.default_rng(0).normal(size=len(problem.weights)) * problem.weights
 
@@ -44,7 +44,7 @@ def test_influence_is_the_derivative_of_the_sum_in_a_subjects_weight(design):
 
 @pytest.mark.parametrize("design", [name for name in DESIGNS if "time" not in name])
 def test_the_score_process_ends_at_zero(design):
-    estimate = fit_design(design)._estimate
+    estimate = fit_design(design)._fit.estimate
     for cause in range(len(estimate.baselines)):
         residual, influence = sums_of(estimate, cause, steadied=True)
         assert np.abs(influence[:, 1]).max() < (0.1 if design == "efron" else 1e-3)

@@ -7,6 +7,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import statsurv as ss
 from statsurv.inference.profile import Profile
+from statsurv.models.transformation.fit import TransformationEstimator
 from tests import every_model
 
 DROP = chi2.ppf(0.95, 1) / 2
@@ -99,14 +100,14 @@ def test_bad_options(bad):
 
 
 def test_fits_that_do_not_converge_are_reported(monkeypatch):
-    solve = ss.TransformationModel._solve
+    solve = TransformationEstimator.solve
 
     def fail_at_one(self, settings):
         estimate = solve(self, settings)
         estimate.converged = self.transformation.parameter != 1
         return estimate
 
-    monkeypatch.setattr(ss.TransformationModel, "_solve", fail_at_one)
+    monkeypatch.setattr(TransformationEstimator, "solve", fail_at_one)
     with pytest.warns(ConvergenceWarning, match="did not converge at 1.0"):
         choice = model().select_transformation(grid=[0, 0.5, 1, 4])
     assert choice.table["llf"].isna().tolist() == [False, False, True, False]

@@ -1,4 +1,5 @@
 import copy
+from dataclasses import replace
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -24,11 +25,11 @@ def res():
 
 def numerical_se(res, predict):
     """Apply the delta method by moving the coefficients along each axis of their covariance."""
-    variance, moved = 0.0, copy.copy(res._results)
-    moved._estimate = copy.copy(res._estimate)
-    centre = predict(moved)
-    for axis in np.linalg.cholesky(res._full_covariance).T:
-        moved._estimate.theta = res._estimate.theta + 1e-6 * axis.reshape(res._estimate.theta.shape)
+    variance, moved, centre = 0.0, copy.copy(res._results), predict(res)
+    for axis in np.linalg.cholesky(res._fit.curves.full_covariance).T:
+        estimate = copy.copy(res._fit.estimate)
+        estimate.theta = estimate.theta + 1e-6 * axis.reshape(estimate.theta.shape)
+        moved._fit = replace(res._fit, estimate=estimate)
         variance += ((predict(moved) - centre) / 1e-6) ** 2
     return np.sqrt(variance)
 

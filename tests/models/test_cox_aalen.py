@@ -23,7 +23,7 @@ def assert_same(one, other, unit=1.0):
     assert_allclose(one.params, other.params, atol=1e-5)
     assert_allclose(one.bse, other.bse, rtol=1e-4)
     tables = one.baseline(TIMES), other.baseline(np.multiply(TIMES, unit))
-    columns = ["estimate"] if one.model._estimator == "stratified NPMLE" else ["estimate", "se"]
+    columns = ["estimate"] if one._fit.estimator.kind == "stratified NPMLE" else ["estimate", "se"]
     assert_allclose(tables[0][columns], tables[1][columns], rtol=1e-3, atol=1e-7)
 
 
@@ -126,7 +126,7 @@ def test_martingale_residuals_are_orthogonal_to_both_parts():
 @pytest.mark.parametrize("kind", KINDS)
 def test_saved_results_work_with_and_without_their_data(kind):
     res, file = fit(kind), io.BytesIO()
-    assert res.model._estimator in res.summary().as_text()
+    assert res._fit.estimator.kind in res.summary().as_text()
     pd.testing.assert_frame_equal(
         pickle.loads(pickle.dumps(res)).test_additive(), res.test_additive()
     )

@@ -12,7 +12,7 @@ from pandas.testing import assert_frame_equal
 from scipy import integrate, optimize
 
 import statsurv as ss
-from statsurv.models.diagnostics import KINDS
+from statsurv.models.base.diagnostics import KINDS
 from tests.diagnosed import DESIGNS, data_of, fit_design, fit_on, subjects
 
 FORMULA = "Surv(time, status) ~ arm + x"

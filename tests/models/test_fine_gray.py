@@ -119,7 +119,7 @@ def test_influence_allows_for_the_censoring_curves(options):
     # It is the derivative in the weights, but for terms of the order 1 / (number at risk).
     data = draw(1500)
     data.loc[data["time"] > 1, ["time", "cause"]] = 1.0, 0
-    estimate = fit(data, weights="w", **options)._estimate
+    estimate = fit(data, weights="w", **options)._fit.estimate
     everything = np.ones((len(estimate.baselines[0].jumps), 1))
     claimed = np.hstack([estimate.influence(), estimate.baseline_influence(everything)])
     for row in data.query("0.2 < time < 0.9").groupby(["cause", "arm"]).head(1).index:

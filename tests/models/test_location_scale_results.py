@@ -9,7 +9,7 @@ from scipy import stats
 
 import statsurv as ss
 from statsurv.inference import location_scale as drawing
-from statsurv.models import location_scale_curves
+from statsurv.inference.location_scale import curves as location_scale_curves
 from tests.location_scale_direct import cumulative_hazard, model, residuals, sample
 
 DATA = sample(censoring=12)

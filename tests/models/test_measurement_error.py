@@ -90,10 +90,10 @@ def test_the_interval_likelihood_is_the_one_written_out():
 @pytest.mark.parametrize("options", [{}, {"strata": "site", "history": "all"}], ids=["one", "two"])
 def test_influence_is_the_derivative_of_both_steps(seen, options):
     subjects, visits = study(100, **seen)
-    estimate = fit(subjects, visits, **options)._estimate
+    estimate = fit(subjects, visits, **options)._fit.estimate
     direction = 1e-4 * np.random.default_rng(0).normal(size=len(subjects))
     up, down = (
-        model(subjects, visits, weights=1 + h, **options).fit(tol=1e-13)._estimate
+        model(subjects, visits, weights=1 + h, **options).fit(tol=1e-13)._fit.estimate
         for h in (direction, -direction)
     )
     assert_allclose(direction @ estimate.influence(), (up.params - down.params) / 2, rtol=2e-3)
@@ -106,7 +106,7 @@ def test_influence_is_the_derivative_of_both_steps(seen, options):
 def test_a_bootstrap_replicate_refits_the_mixed_model(seen):
     subjects, visits = study(100, **seen)
     weights = np.random.default_rng(0).exponential(size=len(subjects))
-    replicate = fit(subjects, visits)._estimate.refit(weights)
+    replicate = fit(subjects, visits)._fit.estimate.refit(weights)
     assert_allclose(replicate, fit(subjects, visits, weights=weights).params, atol=1e-4)
 
 
@@ -153,7 +153,7 @@ def test_counts_are_repeated_subjects(seen):
     counted = fit(subjects, visits, freq_weights=counts)
     assert_allclose([counted.params, counted.bse], [repeated.params, repeated.bse], rtol=1e-4)
     assert_allclose(counted.marker_model.summary(), repeated.marker_model.summary(), rtol=1e-4)
-    assert counted._sample_facts == repeated._sample_facts
+    assert counted._fit.summary.facts == repeated._fit.summary.facts
 
 
 @CENSORING
@@ -190,7 +190,7 @@ def test_subjects_with_too_few_visits_are_counted(data):
     own = visits[visits["id"] == first].iloc[[0, 0]]
     fewer = pd.concat([visits[visits["id"] != first], own])
     fewer = fewer.assign(w=fewer["w"].where(fewer["id"] != second))
-    facts = dict(fit(subjects, fewer)._sample_facts)
+    facts = dict(fit(subjects, fewer)._fit.summary.facts)
     assert facts["Never at risk"] == (visits.groupby("id").size() < 2).sum() + 1
     assert facts["Rows dropped (missing)"] == 1
     assert facts["Measurements missing"] == (visits["id"] == second).sum()

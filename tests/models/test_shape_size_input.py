@@ -117,6 +117,6 @@ def test_odd_data_fit_warn_or_are_refused(seed, n, ticks, tail, link, bandwidth,
             refusal = str(error)
         else:
             assert np.isfinite(res.params).all()
-            assert (res.predict(times=res._last_time / 2) >= 0).all(axis=None)
+            assert (res.predict(times=res._fit.summary.last_time / 2) >= 0).all(axis=None)
             return
     assert any(words in refusal for words in ("events", "constant", "collinear"))

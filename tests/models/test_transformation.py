@@ -122,7 +122,7 @@ def test_a_group_without_events_is_named(g, exact):
 def test_nearly_collinear_terms_are_not_taken_for_separation():
     data = visited().assign(year=lambda d: 2000 + d["x2"])
     res = fit(data, "Interval(left, right) ~ x1 + year + I(year**2)")
-    assert not res._estimate.diverging.any()
+    assert not res._fit.estimate.diverging.any()
     assert_allclose(res.llf, fit(data, f"{FORMULA} + I(x2**2)").llf)
 
 

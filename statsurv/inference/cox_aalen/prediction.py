@@ -103,14 +103,21 @@ def standard_errors(curves: Totals, which: str, times: FloatArray, spread: Sprea
         return reading(
             np.abs(reading.pull(curves)) * _errors_of_totals(curves, reading.grid, spread)
         )
-    errors = np.empty((len(curves), len(times)))
+    se = np.empty((len(curves), len(times)))
     for part in runs(len(times), spread.width, CELLS):
-        reading = _Reading.of(curves, which, times[part], SLOPE_LEVELS)
         for some in runs(len(curves), spread.width * len(times[part]), CELLS):
-            each = (curves.part(slice(c, c + 1)) for c in range(some.start, some.stop))
-            factor = spread.factor(_join([reading.gradient(one, np.ones(1)) for one in each]))
-            errors[some, part] = np.linalg.norm(factor, axis=0).reshape(-1, len(times[part]))
-    return errors
+            terms = errors(curves.part(some), which, times[part], spread)
+            se[some, part] = np.linalg.norm(terms, axis=0)
+    return se
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def errors(curves: Totals, which: str, times: FloatArray, spread: Spread) -> FloatArray:
+    """Give `Curves.errors`."""
+    reading = _Reading.of(curves, which, times, SLOPE_LEVELS)
+    each = (curves.part(slice(c, c + 1)) for c in range(len(curves)))
+    factor = spread.factor(_join([reading.gradient(one, np.ones(1)) for one in each]))
+    return factor.reshape(len(factor), len(curves), len(times))
 
 
 def _join(gradients: Sequence[Gradient]) -> Gradient:

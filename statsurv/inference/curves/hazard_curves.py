@@ -11,6 +11,7 @@ from statsurv._typing import FloatArray, IntArray
 from statsurv.inference.curves.accumulation import Accumulation, Steps, runs
 from statsurv.inference.curves.delta import Uncertainty
 from statsurv.inference.curves.linearized import MOST_KNOTS, Reading
+from statsurv.inference.curves.protocol import covariance_root
 from statsurv.inference.curves.steps import first_reached
 
 # A curve's variances cost the square of its knots at each time. So times are taken a few at once,
@@ -107,10 +108,10 @@ def standard_errors(
 ) -> list[FloatArray]:
     """Give each group's standard errors at its own times, (curves, times)."""
     pairs = list(zip(groups, times, strict=True))
-    errors = [np.empty((len(group.curves), len(points))) for group, points in pairs]
+    found = [np.empty((len(group.curves), len(points))) for group, points in pairs]
     tasks = (
         task
-        for (group, points), out in zip(pairs, errors, strict=True)
+        for (group, points), out in zip(pairs, found, strict=True)
         for task in _tasks(group, which, points, out)
     )
     for batch in _batches(tasks):
@@ -120,7 +121,38 @@ def standard_errors(
         firsts = accumulate((task.n_cells for task in batch), initial=0)
         for task, first in zip(batch, firsts, strict=False):
             task.run(covariance, len(uncertainty.estimate.params), first)
-    return errors
+    return found
+
+
+def errors(
+    groups: Sequence[Group],
+    asked: Sequence[int],
+    which: str,
+    times: FloatArray,
+    uncertainty: Uncertainty,
+) -> FloatArray:
+    """Give `Curves.errors` for the sum of some causes. The groups hold every cause."""
+    readings = [[Reading.for_slopes(one, which, times) for one in group.causes] for group in groups]
+    cells = [one.steps.sums(one.read.knots, uncertainty.n_jumps) for own in readings for one in own]
+    root = covariance_root(uncertainty.joint(sparse.hstack(cells, format="csc")))
+    n_params, is_blurred = len(uncertainty.estimate.params), readings[0][0].steps.blur is not None
+    terms = np.zeros(
+        (len(root) * (1 + is_blurred), sum(len(one.curves) for one in groups), len(times))
+    )
+    first = n_params
+    for group, own in zip(groups, readings, strict=True):
+        for k, (reading, cause) in enumerate(zip(own, group.causes, strict=True)):
+            own_cells, first = first + np.arange(reading.n_cells), first + reading.n_cells
+            if k in asked:
+                line = reading.linearize(cause)
+                used = np.append(np.arange(n_params)[reading.steps.baseline.columns], own_cells)
+                terms[: len(root), group.curves] += np.tensordot(
+                    root[:, used], line.gradient(), (1, 2)
+                )
+                if is_blurred:  # each level has an error of its own
+                    blur = reading.read.matrix[1:, None] * line.blur()
+                    terms[np.ix_(len(root) + own_cells, group.curves)] = blur
+    return terms
 
 
 def _tasks(group: Group, which: str, times: FloatArray, out: FloatArray) -> Iterator[_Task]:

@@ -57,3 +57,6 @@ def _blur(steps: Steps, last_seen: float) -> FloatArray:
     run = middles[after] - middles[:-1]
     rate = (levels[after] - levels[:-1]) / np.where(run > 0, run, 1.0)
     return np.append(0.0, rate * (ends - steps.times) / np.sqrt(12))
+
+
+PLACEMENTS = (latest, earliest)

@@ -1,7 +1,7 @@
 """What `get_prediction` and `standardize` return."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -36,7 +36,29 @@ class Request:
     rows: NewRows
     which: str
     points: FloatArray  # times, or probabilities for "quantile"; in any order
-    cause: Any = None
+    cause: Hashable = None
+    entry: FloatArray | None = None  # of each curve, for those given survival so far
+
+    @property
+    def n_curves(self) -> int:
+        return len(self.rows.index)
+
+    def part(self, curves: slice) -> "Request":
+        """Keep a run of the curves."""
+        new, own = self.rows, slice(*np.searchsorted(self.rows.curve, [curves.start, curves.stop]))
+        rows = replace(
+            new,
+            index=new.index[curves],
+            valid=new.valid[curves],
+            stratum=new.stratum[curves],
+            curve=new.curve[own] - curves.start,
+            start=new.start[own],
+            stop=new.stop[own],
+            exog={key: x[own] for key, x in new.exog.items()},
+            offset=new.offset[own],
+            frame=new.frame.iloc[own],
+        )
+        return replace(self, rows=rows, entry=None if self.entry is None else self.entry[curves])
 
     @property
     def axis(self) -> str:
@@ -84,7 +106,7 @@ class Prediction:
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Give a tidy frame with pointwise ``1 - alpha`` intervals."""
-        keys: dict[str, Any] = {"row": self._index}
+        keys: dict[str, pd.Index | list[Hashable]] = {"row": self._index}
         if self._cause is not None:
             keys["cause"] = [self._cause] * len(self._index)
         frame = tidy(keys, self._axis, self._points, self._band, alpha)

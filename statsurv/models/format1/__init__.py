@@ -3,22 +3,26 @@
 import io
 import pickle
 from collections.abc import Callable
+from typing import Any
 
-from statsurv.models.format1 import cox_aalen, data, estimation, inference, location_scale
+from statsurv.models.format1 import cox_aalen, data, estimation, inference, location_scale, models
 from statsurv.models.format1.state import State, Upgrade
 
 _PARTS = (data, estimation, cox_aalen, location_scale, inference)
 _TAGS = {old: tag for part in _PARTS for old, tag in part.TAGS.items()}
 _TAGS |= {f"models.saving._{tag}": tag for tag in ("frame", "series", "index", "categorical")}
+_TAGS["models.results.Note"] = "note"
 _UPGRADES = {tag: upgrade for part in _PARTS for tag, upgrade in part.UPGRADES.items()}
 
 
-def read(content: bytes, find: Callable[[str], object]) -> object:
+def read(content: bytes, find: Callable[[str], object]) -> Any:
     """Rebuild the results. `find` gives the class that has a tag."""
 
     class Reader(pickle.Unpickler):
         def find_class(self, module: str, name: str) -> object:
             tag = _TAGS.get(f"{module}.{name}".removeprefix("statsurv."))
+            if tag is None and module.startswith("statsurv.models."):
+                return models.stand_in(name)
             if tag is None:
                 return super().find_class(module, name)
             found = find(tag)
@@ -26,7 +30,7 @@ def read(content: bytes, find: Callable[[str], object]) -> object:
                 return _upgrading(found, _UPGRADES[tag])
             return found
 
-    return Reader(io.BytesIO(content)).load()
+    return models.upgrade(Reader(io.BytesIO(content)).load(), find)
 
 
 def _upgrading(kind: type, upgrade: Upgrade) -> type:

@@ -1,0 +1,1 @@
+"""Curves of the location-scale model."""

@@ -1,0 +1,287 @@
+"""The record of a fit, from which its results compute everything."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from statsurv._checks import listing
+from statsurv._saved import saved
+from statsurv._typing import FloatArray
+from statsurv.data.sample import Sample
+from statsurv.data.schema import Schema
+from statsurv.data.two_phase import SamplingReport
+from statsurv.estimation.estimate import Estimate
+from statsurv.estimation.follow_up import ORIGIN
+from statsurv.inference.covariance import MODEL_BASED, Covariance
+from statsurv.inference.curves.protocol import Curves
+from statsurv.inference.diagnostics.report import FitChecks
+from statsurv.inference.units import Units
+from statsurv.models.base.estimator import Estimator
+from statsurv.models.base.notes import Facts, Note
+
+FEW_CLUSTERS = 30
+MANY_STRATA, FEW_EVENTS_EACH = 10, 30
+
+
+@saved("sample-summary")
+@dataclass(frozen=True)
+class SampleSummary:
+    """What the summary and the tests need to know of a sample, once it is removed."""
+
+    is_weighted: bool
+    n_units: int
+    n_clusters: int | None
+    last_time: float
+    fingerprint: tuple[float, ...]  # equal for two fits of the same rows and strata
+    sampling: SamplingReport | None
+    facts: tuple[tuple[str, object], ...] = ()
+
+    @classmethod
+    def of(cls, sample: Sample, units: Units) -> Self:
+        seen, n_units = sample.follow_up, len(units.copies)
+        ends = seen.times[seen.stop]
+        return cls(
+            sample.is_weighted,
+            n_units,
+            None if units.cluster is None else n_units,
+            float(ends.max()),
+            (sample.count(), len(ends), seen.n_strata, sample.counts @ seen.by_subject(ends)),
+            sample.cohort.report if sample.cohort else None,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Fit(ABC):
+    """A family narrows the types of `estimator` and `estimate`, and supplies its `curves`."""
+
+    estimator: Estimator
+    estimate: Estimate
+    covariance: Covariance
+    summary: SampleSummary
+    settings: dict[str, object]  # of the solver, as the user gave them
+    use_t: bool = False
+    notes: tuple[Note, ...] = ()
+
+    title: ClassVar[str]
+    lacks: ClassVar[Mapping[str, str]] = {}  # why a method of the results is not available
+    curve_options: ClassVar[tuple[str, ...]] = ()  # the family's own keywords of a prediction
+
+    def completed(self) -> Self:
+        """Add all that needs the data and must outlive them. `fit` calls it once."""
+        summary = replace(self.summary, facts=tuple(self.sample_facts()))
+        notes = (*self.estimator.data.notes, *self.find_notes())
+        return replace(self, summary=summary, notes=notes)
+
+    def without_data(self) -> Self:
+        return replace(
+            self,
+            estimator=self.estimator.without_data(),
+            estimate=self.estimate.without_data(),
+            covariance=replace(self.covariance, units=None),
+        )
+
+    @property
+    def params(self) -> FloatArray:
+        return self.estimate.params
+
+    @property
+    def names(self) -> list[str]:
+        return self.estimator.data.names
+
+    @property
+    def schema(self) -> Schema:
+        return self.estimator.data.schema
+
+    @property
+    def sample(self) -> Sample:
+        return self.estimator.data.sample
+
+    @property
+    def units(self) -> Units:
+        return self.covariance.required_units
+
+    # Curves
+
+    @cached_property
+    @abstractmethod
+    def curves(self) -> Curves:
+        """The family's predictions."""
+
+    @property
+    def curve_basics(self) -> tuple[FloatArray, Covariance, float]:
+        """The fields that all `Curves` begin with."""
+        return self.params, self.covariance, self.summary.last_time
+
+    def curves_with(self, options: Mapping[str, Any]) -> Curves:
+        """Give the curves under the user's values of some of `curve_options`."""
+        return self.curves
+
+    def check_fitted_rows(self, changed: Mapping[Hashable, object]) -> None:
+        """Refuse to predict for the fitted rows, with some columns set, if more is needed."""
+        return
+
+    # The likelihood
+
+    @property
+    def why_no_full_likelihood(self) -> str | None:
+        """Why the family's `loglike` is only a pseudo-likelihood, if it is."""
+        return None
+
+    @property
+    def why_not_comparable(self) -> str | None:
+        """Why `loglike` does not support AIC or likelihood-ratio tests, if it does not."""
+        reason = self.estimator.no_likelihood or self.why_no_full_likelihood
+        if self.summary.is_weighted and not reason:
+            return "With sampling weights, llf is a pseudo-likelihood. Use Wald tests."
+        return reason
+
+    @property
+    def why_no_likelihood_ratio(self) -> str | None:
+        """Why twice a difference in `loglike` is not chi-squared, if it is not."""
+        if self.why_not_comparable:
+            return f"No likelihood-ratio test is possible. {self.why_not_comparable}"
+        if self.summary.n_clusters is not None:
+            return "A likelihood-ratio test ignores clusters. Use a Wald test."
+        return None
+
+    @property
+    def n_parameters(self) -> float:
+        """What AIC and BIC count."""
+        return len(self.params)
+
+    @property
+    def specification(self) -> object:
+        """What two fits must share, beside their data, for one to be nested in the other."""
+        return None
+
+    # The summary
+
+    @property
+    def ratio_label(self) -> str:
+        return "exp(coefficient)"
+
+    @property
+    def is_partial(self) -> bool:
+        """Whether `loglike` is a partial likelihood."""
+        return False
+
+    def model_facts(self) -> Facts:
+        return []
+
+    def sample_facts(self) -> Facts:
+        """Count the subjects by what is known of their event, and the rows left out."""
+        sample, seen = self.sample, self.sample.follow_up
+        in_interval = seen.interval_censored
+        from_entry = in_interval & (seen.left == seen.entry)
+        events = round(seen.by_row(sample.counts) @ seen.event)
+        facts: Facts = [("Subjects", sample.count())]
+        if seen.is_long:
+            facts.append(("Rows", seen.n_rows))
+        facts.append(("Exact events" if in_interval.any() else "Events", events))
+        recur = events > sample.count(seen.exact)
+        optional = {
+            "Left-censored": sample.count(from_entry),
+            "Interval-censored": sample.count(in_interval & ~from_entry),
+            "Right-censored": 0 if recur else sample.count(seen.censored),
+            "Delayed entries": sample.count(seen.entry != ORIGIN),
+            "Strata": seen.n_strata if sample.schema.strata else 0,
+            "Rows of zero weight": sample.n_weightless,
+        }
+        facts += [(label, count) for label, count in optional.items() if count]
+        return [*facts, ("Rows dropped (missing)", sample.n_missing)]
+
+    def find_notes(self) -> list[Note]:
+        """List what the user must be told about this fit. A family extends it."""
+        notes = [Note(str(self.summary.sampling))] if self.summary.sampling else []
+        notes += [Note(text, ConvergenceWarning) for text in _failures(self)]
+        doubts = (_weights_as_counts(self), _small_strata(self), _few_clusters(self))
+        return notes + [Note(text, UserWarning) for text in doubts if text]
+
+    # What only some families have. The results' methods of the same names describe them.
+
+    def unavailable(self, method: str) -> NotImplementedError:
+        reason = self.lacks.get(method, "the method is not defined for this model")
+        return NotImplementedError(f"{self.estimator.name} has no {method}(): {reason}.")
+
+    def baseline(self, times: FloatArray | None, alpha: float) -> pd.DataFrame:
+        raise self.unavailable("baseline")
+
+    def baseline_hazard(
+        self, times: FloatArray | None, bandwidth: float | None, kernel: str, alpha: float
+    ) -> pd.DataFrame:
+        raise self.unavailable("baseline_hazard")
+
+    def residuals(self, kind: str, cause: Hashable, collapse: bool) -> pd.Series | pd.DataFrame:
+        raise self.unavailable("residuals")
+
+    def concordance(self, cause: Hashable) -> float | pd.Series:
+        raise self.unavailable("concordance")
+
+    def check_fit(self, n_sim: int, seed: int, cause: Hashable) -> FitChecks:
+        raise self.unavailable("check_fit")
+
+
+def _failures(fit: Fit) -> list[str]:
+    estimate, drawn, found = fit.estimate, fit.covariance.replicates, []
+    if estimate.diverging.any():
+        found.append(
+            f"The coefficient of {listing(np.array(fit.names)[estimate.diverging])} "
+            "may be infinite: the covariate separates earlier events from later ones or none. "
+            "Its estimate, standard error and Wald test mean nothing. Merge levels or drop it."
+        )
+    if not estimate.converged:
+        found.append(
+            f"The fit did not converge in {estimate.iterations} iterations, so its numbers "
+            "are not reliable. Raise maxiter, or simplify the model."
+        )
+    if drawn is not None and drawn.n_failed:
+        found.append(
+            f"{drawn.n_failed} of {len(drawn.succeeded)} bootstrap replicates failed and are "
+            "left out, so the standard errors may be too small."
+        )
+    skipped = drawn is not None and not len(drawn.succeeded)
+    if not (skipped or found or (np.diag(fit.covariance.matrix) >= 0).all()):
+        why = "the data are too few"
+        if fit.covariance.kind == "jackknife":
+            why = "without one of its subjects or clusters, the model has no estimate"
+        found.append(f"The standard errors cannot be computed: {why}.")
+    return found
+
+
+def _weights_as_counts(fit: Fit) -> str | None:
+    kind = fit.covariance.kind
+    if fit.summary.is_weighted and kind in MODEL_BASED:
+        return f"cov_type={kind!r} treats the sampling weights as counts. Prefer 'HC0'."
+    return None
+
+
+def _small_strata(fit: Fit) -> str | None:
+    seen = fit.sample.follow_up
+    if not (fit.estimate.needs_large_strata and len(fit.params) and seen.n_strata >= MANY_STRATA):
+        return None
+    each = fit.sample.count(~seen.censored) / seen.n_strata
+    if each >= FEW_EVENTS_EACH:
+        return None
+    return (
+        f"With {seen.n_strata} strata of {each:.2g} events on average, the coefficients are "
+        "biased away from 0: this likelihood fits a free baseline to each. Merge the "
+        "strata, or pass them to fit() as groups= instead."
+    )
+
+
+def _few_clusters(fit: Fit) -> str | None:
+    count, has_jackknife = fit.summary.n_clusters, "jackknife" in fit.estimator.cov_types
+    if count is None or count >= FEW_CLUSTERS:
+        return None
+    if fit.use_t and (fit.covariance.kind == "jackknife" or not has_jackknife):
+        return None
+    remedy = "cov_type='jackknife', use_t=True" if has_jackknife else "use_t=True"
+    return (
+        f"With only {count} clusters, the confidence intervals are too narrow. Fit with {remedy}."
+    )

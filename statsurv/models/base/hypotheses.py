@@ -1,0 +1,60 @@
+"""Finding a fit's terms, and comparing nested fits."""
+
+import numpy as np
+from scipy.special import chdtrc
+
+from statsurv._checks import listing, suggestion
+from statsurv.models.base.fit import Fit
+
+
+def term_columns(fit: Fit) -> dict[str, list[int]]:
+    """Give the coefficients of each term of each equation."""
+    return {
+        f"{key}.{name}" if key else name: columns
+        for key, equation in fit.estimator.data.terms.items()
+        for name, columns in equation.items()
+    }
+
+
+def find_term(fit: Fit, wanted: str) -> list[int]:
+    """Give a term's coefficients in all equations. A column stands for its main effects."""
+    equations = fit.estimator.data.terms.values()
+    known = list(dict.fromkeys(name for terms in equations for name in terms))
+    unspaced = [name for name in known if name.replace(" ", "") == str(wanted).replace(" ", "")]
+    found = [wanted] if wanted in known else unspaced[:1]
+    found = found or [
+        name
+        for design in fit.schema.designs.values()
+        for name in design.terms
+        if name in known and design.term_variables(name) == [wanted]
+    ]
+    if not found:
+        raise ValueError(
+            f"The model has no term {wanted!r}.{suggestion(wanted, known)} "
+            f"Its terms are {listing(known, 30)}."
+        )
+    return [j for terms in equations for name, at in terms.items() if name in found for j in at]
+
+
+def likelihood_ratio(larger: Fit, smaller: Fit) -> tuple[float, float, int]:
+    """Test one fit against another that it holds."""
+    for one in (larger, smaller):
+        if reason := one.why_no_likelihood_ratio:
+            raise ValueError(reason)
+    if not np.allclose(larger.summary.fingerprint, smaller.summary.fingerprint, rtol=1e-9, atol=0):
+        sizes = " and ".join(str(one.estimator.data.nobs) for one in (larger, smaller))
+        raise ValueError(
+            f"The fits used different rows or strata ({sizes} subjects). "
+            "Drop the rows with missing values first, so that both use the same."
+        )
+    if larger.specification != smaller.specification:
+        raise ValueError("The fits differ in more than their terms, so they are not nested.")
+    gain = (larger.estimate.loglike or 0.0) - (smaller.estimate.loglike or 0.0)
+    statistic, df = 2 * float(gain), len(larger.params) - len(smaller.params)
+    if df <= 0 or statistic < -1e-4:
+        raise ValueError(
+            "The restricted fit must be nested in this one, but it has as many coefficients "
+            "or a higher likelihood. Call larger.compare_lr_test(smaller)."
+        )
+    statistic = max(statistic, 0.0)
+    return statistic, float(chdtrc(df, statistic)), df

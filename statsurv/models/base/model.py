@@ -1,0 +1,347 @@
+"""What all models share: reading the data, and the steps of a fit."""
+
+import copy
+import inspect
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, ClassVar, Generic, Self, TypeVar
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from statsurv import _checks
+from statsurv._checks import choice, listing, suggestion
+from statsurv._threads import one_blas_thread
+from statsurv._typing import FloatArray, Seed
+from statsurv.data.reading import SHARED_OPTIONS, Needs, Options, read_sample
+from statsurv.data.sample import Sample
+from statsurv.data.source import Source
+from statsurv.estimation.estimate import Estimate, Settings
+from statsurv.inference.resampling import Resampling
+from statsurv.models.base.choosing import TransformationChoice
+from statsurv.models.base.estimator import Estimator
+from statsurv.models.base.fit import Fit, SampleSummary
+from statsurv.models.base.results import SurvivalResults
+from statsurv.models.base.statsmodels_bases import ModelBase, wrap
+
+_MODEL_OPTIONS = ("transformation", "ties")
+
+Value = TypeVar("Value")
+OwnEstimator = TypeVar("OwnEstimator", bound=Estimator)
+OwnResults = TypeVar("OwnResults", bound=SurvivalResults[Any])
+
+
+class Option(Generic[Value]):
+    """A model's attribute that shows the field of the same name in its estimator."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, model: ModelBase | None, owner: type) -> Value:
+        return getattr(vars(model)["_estimator"], self.name) if model else self  # type: ignore[return-value]
+
+    def __set__(self, model: ModelBase, value: Value) -> None:
+        state = vars(model)
+        state["_estimator"] = replace(state["_estimator"], **{self.name: value})
+
+
+class SurvivalModel(ModelBase, Generic[OwnEstimator, OwnResults]):
+    """The base of every model. A constructor calls `_read`, and then `_use` with its estimator."""
+
+    _estimator: OwnEstimator
+    _fit_class: ClassVar[type[Fit]]
+    _results_class: type[OwnResults]
+    # Shared options that the model cannot honour, each with the reason.
+    _refused: ClassVar[Mapping[str, str]] = {}
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        status: Any = None,
+        entry: Any = None,
+        strata: Any = None,
+        offset: Any = None,
+        subset: Any = None,
+        *,
+        eval_env: int | patsy.EvalEnvironment = 0,
+        **options: Any,
+    ) -> Self:
+        """Build the model from a formula and a frame.
+
+        Parameters
+        ----------
+        formula : str
+            A patsy formula with ``Surv(...)``, ``Interval(...)`` or a time on its left side.
+            It runs as Python code, so use only formulas that you trust.
+        data : DataFrame
+            pandas or polars. It is never changed.
+        status, entry, strata, offset : str or array_like, optional
+            As for the class, in the order that ``PHReg`` takes them.
+        subset : array_like, optional
+            The rows to use, as booleans or index labels.
+        eval_env : int or patsy.EvalEnvironment
+            Where the formula finds names that are not columns. 0 is the caller.
+        **options
+            Any other keyword of the class.
+        """
+        env = patsy.EvalEnvironment.capture(eval_env, reference=1)
+        shared = {"status": status, "entry": entry, "strata": strata, "offset": offset}
+        options.update({name: value for name, value in shared.items() if value is not None})
+        source = Source.of_formula(formula, data, env, subset)
+        construct: Any = cls  # each model has its own keywords
+        return construct(source, None, **source.options(options))
+
+    @staticmethod
+    def _source(endog: Any, exog: Any) -> Source:
+        """Take what `from_formula` made, or gather the user's arrays."""
+        return endog if isinstance(endog, Source) else Source.of_arrays(endog, exog)
+
+    def _read(
+        self,
+        source: Source,
+        options: Mapping[str, Any],
+        needs: Needs,
+        equations: Mapping[str, Any] | None = None,
+    ) -> Sample:
+        """Check the data. `equations` maps a prefix, or "" for none, to a right side."""
+        equations = {"": source.main} if equations is None else equations
+        with one_blas_thread():
+            return read_sample(source, equations, self._shared_options(options), needs)
+
+    def _shared_options(self, options: Mapping[str, Any]) -> Options:
+        model = type(self).__name__
+        own = list(inspect.signature(type(self).__init__).parameters)[3:-1]
+        valid = sorted({*own, *SHARED_OPTIONS} - self._refused.keys())
+        for name, value in options.items():
+            if name in self._refused and value is not None:
+                raise ValueError(f"{model} does not take {name}=: {self._refused[name]}.")
+            if name in _MODEL_OPTIONS and value is not None:
+                raise ValueError(f"{model} does not take {name}=: its method has no such choice.")
+            if name not in (*SHARED_OPTIONS, *self._refused, *_MODEL_OPTIONS):
+                hint = " Pass it to fit()." if name in ("groups", "cov_type") else ""
+                raise TypeError(
+                    f"{model} has no option {name!r}.{hint or suggestion(name, valid)} "
+                    f"Its options are {listing(valid, 40)}."
+                )
+        return Options(**{name: options[name] for name in SHARED_OPTIONS if name in options})
+
+    def _use(self, estimator: OwnEstimator, names: list[str] | None = None) -> None:
+        """Keep the estimator, and show statsmodels its first equation's rows."""
+        data, before = estimator.data, set(vars(self)) - getattr(self, "_derived", set())
+        key, design = next(iter(data.schema.designs.items()))
+        endog, exog = np.empty(0), pd.DataFrame(np.empty((0, len(design.names))))
+        if (sample := data.retained) is not None:
+            endog = sample.follow_up.times[sample.follow_up.stop]
+            exog = pd.DataFrame(sample.exog[key], sample.frame.index, design.names, copy=False)
+        self._attach(endog, exog, data.schema.outcome, data.names if names is None else names)
+        self.formula, self.nobs = data.formula, data.nobs
+        self.df_model, self.df_resid = len(data.names), data.nobs - len(data.names)
+        # These are statsmodels' to lay out, so they are rebuilt on loading and never saved.
+        self._derived = {*vars(self), "_derived"} - before
+        self._estimator = estimator
+
+    def __getstate__(self) -> dict[str, Any]:
+        own = {name: value for name, value in vars(self).items() if name not in self._derived}
+        return own | {"exog_names": list(self.exog_names)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._use(self._estimator, vars(self).pop("exog_names"))
+
+    def __replace__(self, *, estimator: OwnEstimator) -> Self:
+        model = copy.copy(self)
+        model._use(estimator, self.exog_names)
+        return model
+
+    def fit(
+        self,
+        method: str = "newton",
+        cov_type: str | None = None,
+        groups: Any = None,
+        start_params: Any = None,
+        maxiter: int | None = None,
+        tol: float | None = None,
+        n_boot: int = 200,
+        seed: Seed = None,
+        n_jobs: int | None = 1,
+        progress: bool | None = None,
+        disp: bool = False,
+        *,
+        use_t: bool | None = False,
+    ) -> OwnResults:
+        """Fit the model.
+
+        Parameters
+        ----------
+        method : {"newton", "em"}
+            The solver. Where both apply they reach the same maximum; Newton is much faster.
+        cov_type : {"nonrobust", "HC0", "cluster", "opg", "profile", "jackknife", "bootstrap"}
+            Observed information, sandwich, clustered sandwich, outer product of scores,
+            differences of the profile likelihood, the jackknife, or the weighted bootstrap. The
+            default is the one that is valid for the design, and the summary names it.
+        groups : str or array_like, optional
+            Clusters of subjects that may be correlated.
+        start_params : array_like, optional
+            Starting coefficients.
+        maxiter : int, optional
+        tol : float, optional
+            For likelihood models, the gain in log-likelihood that may be left.
+        n_boot : int
+            Number of replicates, wherever the model resamples. The jackknife refits without
+            so many of the most influential subjects or clusters, and approximates the rest.
+        seed : int or numpy.random.Generator, optional
+            Resampling gives the same numbers for a seed, whatever `n_jobs` is.
+        n_jobs : int
+            Processes for the bootstrap; -1 uses every core.
+        progress : bool, optional
+            Show a progress bar. By default it appears for long work in a terminal or notebook.
+        disp : bool
+            Print whether the solver converged.
+        use_t : bool
+            Test and bound the coefficients by Student's t, on one degree of freedom fewer than
+            there are clusters, or else subjects.
+
+        Returns
+        -------
+        results
+            The model's results class, inside statsmodels' usual wrapper.
+        """
+        estimator = self._estimator
+        settings = self._settings(method, start_params, maxiter, tol)
+        units = estimator.units(None if groups is None else estimator.data.sample.clusters(groups))
+        kind = estimator.cov_type(cov_type, units.cluster is not None)
+        plan = Resampling.of(n_boot, seed, n_jobs, progress)
+        use_t = bool(choice("use_t", use_t, (False, True, None)))
+        with one_blas_thread():
+            estimate = estimator.estimate(settings)
+            fit = self._fit_class(
+                estimator,
+                estimate,
+                estimator.covariance(kind, estimate, units, plan),
+                SampleSummary.of(estimator.data.sample, units),
+                {"optimizer": method, "maxiter": maxiter, "tol": tol},
+                use_t,
+            ).completed()
+        if disp:
+            print(f"Converged: {estimate.converged}, after {estimate.iterations} iterations.")
+        return self._report(fit)
+
+    def _report(self, fit: Fit) -> OwnResults:
+        """Raise a fit's warnings, and give its results."""
+        for note in fit.notes:
+            if note.category is not None:
+                _checks.warn(note.text, note.category)
+        return wrap(self._results_class(self, fit))
+
+    def _settings(
+        self, method: str, start_params: Any, maxiter: int | None, tol: float | None
+    ) -> Settings:
+        name, methods = self._estimator.name, self._estimator.methods
+        if isinstance(method, str) and method == "em" and method not in methods:
+            raise ValueError(
+                f"{name} has no EM algorithm: it does not maximize a likelihood "
+                f"with jumps. Its methods are {listing(methods)}."
+            )
+        return Settings(
+            choice(f"method for this {name}", method, methods),
+            None if start_params is None else self._coefficients(start_params, "start_params"),
+            None if maxiter is None else _checks.whole_number("maxiter", maxiter, 0),
+            None if tol is None else _checks.positive("tol", tol),
+        )
+
+    def _coefficients(self, values: Any, name: str) -> FloatArray:
+        if isinstance(values, pd.Series) and set(values.index) == set(self.exog_names):
+            values = values[self.exog_names]
+        array = np.array(values, dtype=float, ndmin=1)
+        if array.shape != (len(self.exog_names),) or not np.isfinite(array).all():
+            raise ValueError(
+                f"{name} must hold {len(self.exog_names)} finite numbers, for "
+                f"{listing(self.exog_names)}."
+            )
+        return array
+
+    def select_transformation(
+        self, family: str = "logarithmic", grid: Any = None, **fit_options: Any
+    ) -> TransformationChoice[OwnResults]:
+        """Fit the model over a family of transformations, and compare their likelihoods.
+
+        Parameters
+        ----------
+        family : {"logarithmic", "boxcox"}
+            See `Logarithmic` and `BoxCox`. Each holds proportional hazards and proportional odds.
+        grid : array_like, optional
+            The values of the family's parameter. By default 0 to 3 in steps of 0.1, or in steps
+            of 0.25 with competing risks, where each cause has its own.
+        **fit_options
+            Passed to `fit` for the best transformation.
+
+        Returns
+        -------
+        TransformationChoice
+            With ``table``, ``best``, ``conf_int()`` and ``plot()``.
+
+        Examples
+        --------
+        >>> import statsurv as ss
+        >>> data = ss.datasets.load("veteran")
+        >>> model = ss.TransformationModel.from_formula("Surv(time, status) ~ karno", data)
+        >>> model.select_transformation().best.model.transformation
+        Logarithmic(r=0.9)
+        """
+        estimator, present = self._estimator.comparable()
+        method, maxiter, tol = map(fit_options.get, ("method", "maxiter", "tol"))
+        return TransformationChoice(
+            estimator,
+            list(present) if isinstance(present, dict) else None,
+            family,
+            grid,
+            self._settings(method or "newton", None, maxiter, tol),
+            lambda best: self.__replace__(estimator=best).fit(**fit_options),
+            fit_options.get("groups") is not None,
+        )
+
+    def _profile(self, params: Any) -> Estimate:
+        if self._estimator.no_likelihood:
+            raise NotImplementedError(self._estimator.no_likelihood)
+        return self._estimator.profile(self._coefficients(params, "params"))
+
+    def loglike(self, params: Any) -> float:
+        """Give the log-likelihood at these coefficients, maximized over the baseline."""
+        return float(self._profile(params).loglike or 0.0)
+
+    def nloglike(self, params: Any) -> float:
+        """Give the negative of `loglike`."""
+        return -self.loglike(params)
+
+    def score(self, params: Any) -> FloatArray:
+        """Give the gradient of `loglike`."""
+        return self._profile(params).score()
+
+    def hessian(self, params: Any) -> FloatArray:
+        """Give the Hessian of `loglike`."""
+        return -self.information(params)
+
+    def information(self, params: Any) -> FloatArray:
+        """Give the negative Hessian of `loglike`."""
+        return self._profile(params).information()
+
+    def score_obs(self, params: Any) -> FloatArray:
+        """Give each subject's weighted efficient score, which allows for the baseline."""
+        estimate, weights = self._profile(params), self._estimator.data.sample.weights
+        return weights[:, None] * estimate.influence() @ estimate.information()
+
+    def loglikeobs(self, params: Any) -> FloatArray:
+        """Refuse: a profile likelihood is no sum over subjects."""
+        raise NotImplementedError(
+            self._estimator.no_likelihood
+            or "The profile likelihood is no sum over subjects. Use loglike, or score_obs."
+        )
+
+    nloglikeobs = loglikeobs
+
+    def predict(self, params: Any, exog: Any = None) -> FloatArray:
+        """Refuse: a prediction needs the fitted baseline as well."""
+        raise NotImplementedError("Coefficients alone cannot predict. Use fit().predict(...).")

@@ -1,0 +1,182 @@
+"""The estimator and the fit of the location-scale model."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+from scipy.special import xlogy
+
+from statsurv._checks import choice, listing
+from statsurv._saved import saved
+from statsurv._typing import FloatArray
+from statsurv.estimation.estimate import Settings
+from statsurv.estimation.location_scale.equation import LARGEST_LOG_SCALE
+from statsurv.estimation.location_scale.estimate import LogTimes, RankEstimate
+from statsurv.inference.diagnostics.concordance import combine, concordance
+from statsurv.inference.location_scale import baseline
+from statsurv.inference.location_scale.curves import LocationScaleCurves
+from statsurv.inference.location_scale.draws import STEEPEST
+from statsurv.models.base.diagnostics import chosen_causes
+from statsurv.models.base.estimator import Estimator
+from statsurv.models.base.fit import Fit
+from statsurv.models.base.notes import Facts, Note
+
+KINDS = ("martingale", "deviance", "score", "dfbeta", "error")
+NORMAL_RANGE = 2.0  # normal weights are poor if the median residual is further from 0
+
+
+@saved("location-scale.estimator")
+@dataclass(frozen=True, eq=False)
+class LocationScaleEstimator(Estimator):
+    rank_weights: str
+    tau: float | None
+    reference_time: float
+    event_times: FloatArray  # a few hundred of them
+
+    name = "LocationScaleModel"
+    cov_types = ("HC0", "cluster", "bootstrap")
+    no_likelihood = (
+        "LocationScaleModel solves rank equations and has no likelihood, so no llf, AIC, BIC or "
+        "likelihood-ratio test. Compare models by wald_test or joint_test."
+    )
+
+    @property
+    def n_location(self) -> int:
+        return len(self.data.schema.designs["location"].names)
+
+    @property
+    def has_scale(self) -> bool:
+        return len(self.data.names) > self.n_location
+
+    def _log_times(self) -> LogTimes:
+        sample, seen = self.data.sample, self.data.sample.follow_up
+        with np.errstate(divide="ignore"):
+            y = np.log(seen.times[seen.stop] / self.reference_time) + sample.offset
+        z = sample.exog.get("scale", np.empty((len(y), 0)))
+        return LogTimes(y, seen.event, sample.exog["location"], z, sample.weights, sample.counts)
+
+    def solve(self, settings: Settings) -> RankEstimate:
+        data, tau = self._log_times(), np.inf if self.tau is None else self.tau
+        try:
+            estimate = RankEstimate(data, self.rank_weights, tau, settings)
+        except (FloatingPointError, np.linalg.LinAlgError):
+            raise ValueError(
+                "The rank equations are degenerate at the starting values: the covariates fit the "
+                "times exactly, or start_params are far off. Simplify the model."
+            ) from None
+        origin = estimate.theta * estimate.centre
+        origin[: self.n_location] = 0.0
+        if abs(origin.sum()) > LARGEST_LOG_SCALE and not estimate.diverging.any():
+            raise ValueError(
+                f"{self.data.names[np.abs(origin).argmax()]!r} lies so far from zero that "
+                "the scale "
+                "at zero is out of range. Centre it by subtracting a typical value."
+            )
+        return estimate
+
+
+@saved("location-scale.fit")
+@dataclass(frozen=True, eq=False)
+class LocationScaleFit(Fit):
+    estimator: LocationScaleEstimator
+    estimate: RankEstimate
+
+    title = "Location-Scale Rank Regression"
+    lacks: ClassVar[Mapping[str, str]] = {
+        "check_fit": "its tests are for hazard models. Test the scale coefficients, or compare "
+        "groups with plot_residuals(by=...)",
+    }
+
+    @cached_property
+    def curves(self) -> LocationScaleCurves:
+        t0, times = self.estimator.reference_time, self.estimator.event_times
+        return LocationScaleCurves(*self.curve_basics, self.estimate, t0, times)
+
+    def model_facts(self) -> Facts:
+        model = self.estimator
+        facts: Facts = [("Rank weights", model.rank_weights)]
+        if model.has_scale:
+            facts.append(("Reference time", f"{model.reference_time:g}"))
+        return facts if model.tau is None else [*facts, ("tau", f"{model.tau:g}")]
+
+    def find_notes(self) -> list[Note]:
+        meaning = "A positive location coefficient means earlier events"
+        if self.estimator.has_scale:
+            meaning += ", and a positive scale coefficient less spread in log time."
+        else:
+            meaning += ": exp(-coef) is the ratio of times (accelerated failure time model)."
+        notes, estimate = [Note(meaning), *super().find_notes()], self.estimate
+        if not estimate.converged:
+            text = (
+                f"No root of the estimating equations was found: the best point is about "
+                f"{np.sqrt(estimate.criterion):.2g} standard errors from one. Other rank_weights, "
+                "centred covariates or fewer scale terms may give one."
+            )
+            notes.append(Note(text))
+        middle = estimate.uncentred(np.median(estimate.law.steps))
+        if (
+            self.estimator.rank_weights == "normal"
+            and len(self.params)
+            and abs(middle) > NORMAL_RANGE
+        ):
+            text = (
+                f"Normal weights suit residuals near 0, but these lie around {middle:.3g}, which "
+                "loses efficiency. Centre the covariates, and set reference_time= near a typical "
+                "event time."
+            )
+            notes.append(Note(text, UserWarning))
+        return notes
+
+    def baseline(self, times: FloatArray | None, alpha: float) -> pd.DataFrame:
+        return baseline.cumulative(self.curves, times, alpha)
+
+    def baseline_hazard(
+        self, times: FloatArray | None, bandwidth: float | None, kernel: str, alpha: float
+    ) -> pd.DataFrame:
+        return baseline.smoothed(self.curves, times, bandwidth, kernel, alpha)
+
+    def residuals(self, kind: str, cause: Hashable, collapse: bool) -> pd.Series | pd.DataFrame:
+        chosen_causes(None, cause)
+        if kind == "schoenfeld":
+            raise ValueError(
+                "Schoenfeld residuals check proportional hazards, which this model does not "
+                f"assume. kind must be one of {listing(KINDS)}."
+            )
+        sample, estimate = self.sample, self.estimate
+        if choice("kind", kind, KINDS) == "score":
+            values = estimate.score_terms()
+        elif kind == "dfbeta":
+            values = estimate.influence() * (sample.weights / sample.counts)[:, None]
+        elif kind == "error":
+            values = estimate.uncentred(estimate.by_subject(estimate.point.residual, -np.inf))
+        else:
+            values = self._excess_events(deviance=kind == "deviance")
+        order = np.argsort(sample.position)
+        index = (sample.ids if collapse else sample.frame.index)[order]
+        if values.ndim == 1:
+            return pd.Series(values[order], index, name=kind)
+        return pd.DataFrame(values[order], index, self.names)
+
+    def _excess_events(self, *, deviance: bool) -> FloatArray:
+        estimate, event = self.estimate, self.estimate.equation.event
+        expected = estimate.law.cumhaz[estimate.law.reached(estimate.point.residual)]
+        excess = event - expected
+        if deviance:
+            excess = np.sign(excess) * np.sqrt(
+                np.maximum(-2 * (excess + xlogy(event, expected)), 0)
+            )
+        return estimate.by_subject(excess)
+
+    def concordance(self, cause: Hashable) -> float:
+        """Rank by the predicted median, or else by the last quantile that the data identify."""
+        chosen_causes(None, cause)
+        sample, estimate, p = self.sample, self.estimate, self.estimator.n_location
+        risk = combine(sample.exog["location"], self.params[:p]) + sample.offset
+        if self.estimator.has_scale:
+            middle = np.fmin(estimate.law.quantiles(np.array([0.5])), estimate.law.steps[-1])
+            centred = sample.exog["scale"] - (estimate.centre * estimate.unit)[p:]
+            risk -= middle * np.exp(np.minimum(-combine(centred, self.params[p:]), STEEPEST))
+        return concordance(sample.follow_up, sample.weights, risk)

@@ -1,0 +1,192 @@
+"""The public class of Cox's model on a marker that is measured with error."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from statsurv._checks import choice, warn, whole_number
+from statsurv._saved import saved
+from statsurv._typing import BoolArray
+from statsurv.data.design import Design
+from statsurv.data.levels import encode
+from statsurv.data.measurements import MarkedDesign, MarkerTable, check_estimable
+from statsurv.data.reading import Needs
+from statsurv.data.sample import Sample
+from statsurv.estimation.follow_up import FollowUp
+from statsurv.estimation.measurement_error.calibration import Measurements
+from statsurv.estimation.measurement_error.induced import coarsen, delay
+from statsurv.models.base.estimator import ModelData
+from statsurv.models.base.model import Option, SurvivalModel
+from statsurv.models.base.notes import Note
+from statsurv.models.measurement_error.fit import MeasurementErrorEstimator, MeasurementErrorFit
+from statsurv.models.measurement_error.results import HISTORIES, MeasurementErrorResults
+
+SLOW = 2e8  # subjects × event times, at which a fit takes about a minute
+
+
+@saved("measurement-error.model")
+class MeasurementErrorCox(SurvivalModel[MeasurementErrorEstimator, MeasurementErrorResults]):
+    """Cox regression on the true value of a marker that is measured, with error, at visits.
+
+    The hazard is ``λ(t) exp(β X(t) + γ'Z)``, where each subject's marker X follows a curve with
+    normal random coefficients. The marker's mixed model is fitted first, and then the hazard that
+    it induces given the subject's own measurements. Events may have any censoring, and the
+    standard errors allow for both steps.
+
+    Parameters
+    ----------
+    endog : Surv, Interval or array_like
+        The outcome. Plain times need `status`.
+    exog : array_like, optional
+        The other covariates, Z.
+    status, entry, strata, offset : str or array_like, optional
+        As for `TransformationModel`.
+    ties : {"breslow", "efron"}
+        For exact times.
+    subject : str or array_like
+        The column that names subjects, both in the data and in `measurements`. An array goes by
+        its own name there, or else by ``"subject"``.
+    measurements : DataFrame
+        One row for each measurement. Several at one time are replicates, and count as one visit.
+    marker : str
+        The marker and its curve, such as ``"w ~ t"``, ``"np.log(w) ~ t + I(t**2)"`` or
+        ``"w ~ bs(t, df=4)"``. Each term, and the intercept, is random. A subject is at risk once
+        it has had as many visits as there are terms.
+    time : str
+        The column of times in `measurements`, on the outcome's clock. They may be negative.
+    history : {"past", "all"}
+        Estimate X(t) from the visits before t, or from all visits. "all" is more precise, but is
+        biased if the event changes or ends the measurements.
+    marker_by : str, list of str, array_like or False, optional
+        Columns of the data whose values each get their own mixed model. By default, the strata;
+        False gives one model for everyone.
+    grid : int, optional
+        Pool the event times into about so many, for speed in a large study.
+    **options
+        ``weights``, ``freq_weights``, ``start``, ``sampling`` and ``missing``, which all models
+        share. A subject with no measurements has a missing marker.
+
+    Examples
+    --------
+    >>> import statsurv as ss
+    >>> visits = ss.datasets.load("pbcseq").eval("t = day / 365.25")
+    >>> subjects = visits.drop_duplicates("id").eval("years = futime / 365.25")
+    >>> res = ss.MeasurementErrorCox.from_formula(
+    ...     "Surv(years, status == 2) ~ age", subjects, subject="id",
+    ...     measurements=visits, marker="np.log(bili) ~ t", time="t",
+    ... ).fit()
+    >>> print(res.params.round(2).to_dict())
+    {'np.log(bili)': 0.95, 'age': 0.05}
+    """
+
+    _fit_class, _results_class = MeasurementErrorFit, MeasurementErrorResults
+    _refused: ClassVar[Mapping[str, str]] = {
+        "transformation": "the induced hazard has this form under Cox's model only"
+    }
+    marker, history, ties, grid = Option[str](), Option[str](), Option[str](), Option[int | None]()
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        status: Any = None,
+        entry: Any = None,
+        strata: Any = None,
+        offset: Any = None,
+        ties: str = "breslow",
+        *,
+        subject: Any,
+        measurements: Any,
+        marker: str,
+        time: str,
+        history: str = "past",
+        marker_by: Any = None,
+        grid: int | None = None,
+        **options: Any,
+    ) -> None:
+        choice("history", history, HISTORIES)
+        choice("ties", ties, ("breslow", "efron"))
+        grid = None if grid is None else whole_number("grid", grid, 2)
+        if subject is None:
+            raise ValueError("subject= must name the column that joins data and measurements.")
+        source = self._source(endog, exog)
+        table = MarkerTable(source, subject, measurements, marker, time, options.get("missing"))
+        table.refuse_in(source.main)
+        by = strata if marker_by is None else marker_by
+        groups = [] if by is None or by is False else source.columns(by, "marker_by")
+        extra = {f"marker_by[{j}]": one for j, one in enumerate(groups)}
+        options |= {"status": status, "entry": entry, "strata": strata, "offset": offset}
+        needs = Needs(gaps=True, extra={**extra, "marker": table.positions()})
+        sample = self._read(source, {**options, "subject": subject}, needs)
+        group, levels = np.zeros(len(sample.ids), dtype=np.intp), None
+        if extra:
+            group, levels = encode([sample.extra[name] for name in extra])
+        design, basis, visits = table.learn(sample.extra["marker"].to_numpy(np.intp), group)
+        check_estimable(visits, sample.weights, levels)
+        basis = basis.reaching((0.0, sample.follow_up.times[-2]))
+        at_risk, never = delay(sample.follow_up, visits.ready())
+        _check_risk(sample, at_risk, visits.n_terms, ties, grid)
+        notes = _risk_notes(sample, at_risk, never, visits.n_terms, basis.limits[1])
+        estimator = MeasurementErrorEstimator(
+            ModelData.of(_with_marker(sample, design, visits)).noting(*notes),
+            marker,
+            history,
+            ties,
+            grid,
+            basis,
+            levels,
+            sample.count(never),
+            table.n_missing,
+            visits,
+            coarsen(at_risk, grid) if grid else at_risk,
+        )
+        self._use(estimator)
+
+
+def _with_marker(sample: Sample, design: Design, visits: Measurements) -> Sample:
+    """Add the marker's column. statsmodels shows one value on a row: here, the subject's mean."""
+    means = np.add.reduceat(visits.table[:, -1], visits.first[:-1]) / np.diff(visits.first)
+    exog = np.column_stack([sample.follow_up.by_row(means) + visits.centre, sample.exog[""]])
+    schema = replace(sample.schema, designs={"": MarkedDesign(design, sample.schema.designs[""])})
+    return replace(sample, schema=schema, exog={"": exog})
+
+
+def _check_risk(
+    sample: Sample, at_risk: FollowUp, visits: int, ties: str, grid: int | None
+) -> None:
+    if at_risk.censored.all():
+        raise ValueError(
+            f"There are no events to fit: a subject is at risk only after {visits} "
+            "visits, one for each term of marker=, and every event came sooner. Use fewer "
+            "terms, and check that visits and events are timed on one clock."
+        )
+    if ties == "efron" and at_risk.interval_censored.any():
+        raise ValueError("ties='efron' applies only to exact and right-censored times.")
+    whole, n_times = sample.follow_up, len(np.unique(at_risk.right[~at_risk.censored]))
+    if grid is None and n_times * whole.n_rows > SLOW * whole.n_strata:
+        warn(  # now, and not after the wait
+            "With so many subjects and event times the fit will be slow. grid=200 is much "
+            "faster, and gives nearly the same answer."
+        )
+
+
+def _risk_notes(
+    sample: Sample, at_risk: FollowUp, never: BoolArray, visits: int, limit: float
+) -> Iterator[Note]:
+    whole = sample.follow_up
+    if never.any():
+        yield Note(
+            f"A subject is at risk after {visits} visits. {sample.count(never)} never were, "
+            f"{sample.count(never & ~whole.censored)} of them with an event, and count in the "
+            "marker's mixed model only."
+        )
+    late = whole.times[at_risk.entry] > np.maximum(whole.times[whole.left], 0.0)
+    if unsure := sample.count(at_risk.interval_censored & late):
+        yield Note(
+            f"{unsure} events lie in an interval that began before the subject was at risk, "
+            "and are taken to have come after."
+        )
+    if whole.times[at_risk.right[~at_risk.censored]].max() > limit:
+        yield Note(f"The marker's curve ends at time {limit:g}, and is held flat after.")
