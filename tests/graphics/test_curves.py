@@ -61,7 +61,7 @@ def test_the_forest_plot(result, ax):
     result.plot_coefficients(exp=True, ax=ax)
     row = result.summary_frame(exp=True).iloc[0]
     assert_allclose(ax.collections[0].get_segments()[0][:, 0], row[["ci_lower", "ci_upper"]])
-    assert (ax.get_xscale(), ax.get_xlabel()) == ("log", "Hazard ratio (95% interval)")
+    assert (ax.get_xscale(), ax.get_xlabel()) == ("log", "Hazard ratio (95% CI)")
 
 
 def test_standardized_curves(result, ax):

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.integrate import quad, trapezoid
 
-from statsurv.inference import mark_curves
+from statsurv.inference import continuous_mark
 from tests.continuous_mark_data import fit, model, trial, waning
 
 DATA = trial(800)
@@ -74,7 +74,7 @@ def test_kinds_of_curve_agree(res, rows, options):
 
 
 def test_a_path_adds_up_its_parts(res, monkeypatch):
-    monkeypatch.setattr(mark_curves, "BLOCK", 1)
+    monkeypatch.setattr(continuous_mark, "BLOCK", 1)
     off, on = res.predict(PATH[:2], "cif", [0.7, 2]).to_numpy()
     expected = [[off[0], off[0] + on[1] - on[0]], on]
     assert_allclose(res.predict(PATH, "cif", [0.7, 2], **ALONG), expected)

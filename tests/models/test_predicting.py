@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import statsurv as ss
-from statsurv.inference import linearized, standardizing
+from statsurv.inference.curves import linearized, standardizing
 
 NUMBERS = ["estimate", "se", "ci_lower", "ci_upper"]
 NEW = pd.DataFrame({"x": [0.0, 1.0, 1.0], "z": [0.5, -1.0, 0.0], "site": ["b", "a", "b"], "o": 0.3})
