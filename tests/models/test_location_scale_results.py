@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose, assert_array_less
 from scipy import stats
 
 import statsurv as ss
-from statsurv.inference import location_scale as drawing
 from statsurv.inference.location_scale import curves as location_scale_curves
+from statsurv.inference.location_scale import draws as drawing
 from tests.location_scale_direct import cumulative_hazard, model, residuals, sample
 
 DATA = sample(censoring=12)
