@@ -13,30 +13,8 @@ from statsurv._checks import listing, suggestion, warn
 from statsurv._typing import BoolArray, FloatArray
 
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
-# A number or a date as people type it: "12,5", ">60", "$1,200", "2020-01-31".
-_LIKE_A_NUMBER = re.compile(r"[\s<>≤≥='(]*[-+−]?[$€£]?\d[\d\s.,'/:T-]*([eE][-+]?\d+)?[\s%€)]*")
-_MEANT_AS_MISSING = {"", "?", "nan", "n/a", "#n/a", "null", "<na>"}
-MANY_NUMBERS = 8  # fewer distinct ones may be codes
-
-
-def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
-    """Return a pandas frame that later changes to `data`'s rows or columns do not reach."""
-    if isinstance(data, pd.DataFrame):
-        return data.copy(deep=False)
-    if type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
-        return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
-    if isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
-        return pd.DataFrame(data)
-    if hasattr(data, "to_pandas") and isinstance(frame := data.to_pandas(), pd.DataFrame):
-        return frame
-    raise TypeError(f"{name} must be a DataFrame, not {type(data).__name__}.")
-
-
-def _from_polars(column: Any) -> Any:
-    values = column.to_numpy()
-    if type(column.dtype).__name__ == "Enum":
-        return pd.Categorical(values, categories=column.dtype.categories.to_list())
-    return values
+EXACT_INTEGERS = 2.0**53  # up to which floats hold every integer
+SAS_ZERO = 5.397605346934028e-79  # what pandas reads for a zero in a SAS transport file
 
 
 def as_series(values: Any, name: str) -> pd.Series:
@@ -66,7 +44,14 @@ def column(frame: pd.DataFrame, label: Hashable, purpose: str) -> pd.Series:
     found = frame[label]
     if isinstance(found, pd.DataFrame):
         raise ValueError(f"The data have {found.shape[1]} columns named {label!r}. Keep one.")
-    return found
+    return _with_true_zeros(found)
+
+
+def _with_true_zeros(series: pd.Series) -> pd.Series:
+    if series.dtype != np.float64:
+        return series
+    is_zero = series.to_numpy() == SAS_ZERO
+    return series.mask(is_zero, 0.0) if is_zero.any() else series
 
 
 def _hint(label: Hashable, frame: pd.DataFrame) -> str:
@@ -75,13 +60,13 @@ def _hint(label: Hashable, frame: pd.DataFrame) -> str:
         return " It is in the index: call reset_index() first."
     if len(names) == 1 and any(mark in names[0] for mark in ",;\t|"):
         return f" Their one column is {names[0][:60]!r}: read the file with the right sep=."
-    alike = [name for name in names if _tidied(name) == _tidied(str(label))]
+    alike = [name for name in names if tidied(name) == tidied(str(label))]
     if alike:
         return f" Did you mean {alike[0]!r}?"
     return suggestion(label, names) or f" They have {listing(names, 8) or 'no columns'}."
 
 
-def _tidied(label: str) -> str:
+def tidied(label: str) -> str:
     """Remove the differences that a reader would not notice, or not mean."""
     return " ".join(unicodedata.normalize("NFKC", label).replace("\ufeff", "").split()).casefold()
 
@@ -94,7 +79,7 @@ def resolve(value: Any, frame: pd.DataFrame, option: str, *, labelled: bool = Tr
     """
     if isinstance(value, str):
         return column(frame, value, f"{option}=")
-    series = as_series(value, option)
+    series = _with_true_zeros(as_series(value, option))
     by_label = labelled and isinstance(value, pd.Series | pd.DataFrame)
     if by_label and not series.index.equals(frame.index):
         if not (series.index.is_unique and frame.index.isin(series.index).all()):
@@ -105,7 +90,7 @@ def resolve(value: Any, frame: pd.DataFrame, option: str, *, labelled: bool = Tr
         return series.reindex(frame.index)
     if len(series) != len(frame):
         raise ValueError(f"{option} has {len(series)} values, but the data have {len(frame)} rows.")
-    return series.set_axis(frame.index)
+    return series if by_label else series.set_axis(frame.index)
 
 
 def where(bad: BoolArray, index: pd.Index) -> str:
@@ -121,12 +106,14 @@ def refuse(bad: BoolArray, index: pd.Index, problem: str, advice: str) -> None:
         raise ValueError(f"{problem} in {where(bad, index)}. {advice}")
 
 
-def plain(series: pd.Series) -> pd.Series:
-    """Convert to the few types that patsy reads: float64, int64, bool, object and category."""
+def plain(series: pd.Series, *, drop_unused: bool = True) -> pd.Series:
+    """Convert to a few types: float64, int64, bool, object, category and dates."""
     dtype = series.dtype
-    if dtype in (np.float64, np.int64, np.bool_):
+    if _is_plain(dtype):
         return series
     if isinstance(dtype, pd.CategoricalDtype):
+        if not drop_unused:
+            return series
         used = np.bincount(
             series.cat.codes.astype(np.intp) + 1, minlength=len(dtype.categories) + 1
         )
@@ -143,12 +130,40 @@ def plain(series: pd.Series) -> pd.Series:
         return pd.Series(days, index=series.index, name=series.name)
     if complete and kind in ("b", "boolean"):
         return series.astype(bool)
-    if complete and kind in ("i", "u", "integer"):
+    if complete and kind in ("i", "u", "integer") and (kind == "i" or _fits_int64(series)):
         return series.astype(np.int64)
     if kind in ("b", "boolean", "i", "u", "f", *_NUMBERS):
         values = series.to_numpy(dtype=float, na_value=np.nan)
         return pd.Series(values, index=series.index, name=series.name)
     return series if dtype.kind == "M" else series.astype(object)
+
+
+def _is_plain(dtype: object) -> bool:
+    return isinstance(dtype, np.dtype) and (dtype == np.float64 or dtype in (np.int64, np.bool_))
+
+
+def _fits_int64(series: pd.Series) -> bool:
+    return not len(series) or (-(2**63) <= series.min() and series.max() < 2**63)
+
+
+def as_labels(series: pd.Series, *, drop_unused: bool = True) -> pd.Series:
+    """Do as `plain` does, but keep apart the long integers that floats would merge."""
+    found = plain(series, drop_unused=drop_unused)
+    was_converted = found.dtype == np.float64 and series.dtype.kind in "iuO"
+    if was_converted and (np.abs(found.to_numpy()) >= EXACT_INTEGERS).any():
+        labels = series.astype(object)
+        return labels if types.infer_dtype(labels, skipna=True) == "integer" else found
+    return found
+
+
+def for_expression(series: pd.Series) -> pd.Series:
+    """Do as `as_labels` does, but keep durations and unused categories, which code may read."""
+    dtype = series.dtype
+    if _is_plain(dtype) or (dtype.kind == "m" and isinstance(dtype, np.dtype)):
+        return series
+    if dtype.kind == "m" or (dtype == object and types.infer_dtype(series) == "timedelta"):
+        return pd.to_timedelta(series.astype(object))
+    return as_labels(series, drop_unused=False)
 
 
 def is_dates(series: pd.Series) -> bool:
@@ -158,7 +173,7 @@ def is_dates(series: pd.Series) -> bool:
 
 def is_missing(series: pd.Series) -> BoolArray:
     """Find the missing values."""
-    if series.dtype in (np.float64, np.int64, np.bool_):
+    if _is_plain(series.dtype):
         return np.isnan(series.to_numpy())
     missing = series.isna().to_numpy()
     if series.dtype.kind == "f":  # Arrow and nullable columns can hold NaN as well as null
@@ -168,6 +183,8 @@ def is_missing(series: pd.Series) -> BoolArray:
 
 def numbers(series: pd.Series, role: str, *, copy: bool = True) -> FloatArray:
     """Read a column as floats, with NaN where it is missing."""
+    if _is_plain(series.dtype):
+        return np.array(series.to_numpy(), dtype=float) if copy else np.asarray(series.to_numpy(), float)
     if isinstance(series.dtype, pd.CategoricalDtype):
         series = series.astype(object)
     series = plain(series)
@@ -191,7 +208,7 @@ def numbers(series: pd.Series, role: str, *, copy: bool = True) -> FloatArray:
 def signed_times(series: pd.Series, role: str) -> FloatArray:
     """Read a column of times that may precede the start of follow-up, as those of visits may."""
     values = numbers(series, role)
-    if str(series.dtype).lower() in ("float32", "float[pyarrow]"):
+    if not _is_plain(series.dtype) and str(series.dtype).lower() in ("float32", "float[pyarrow]"):
         # By its shortest decimal form, so that 0.1 is the same time in columns of either width.
         distinct, position = np.unique(values.astype(np.float32), return_inverse=True)
         values = distinct.astype(str).astype(float)[position]
@@ -217,52 +234,3 @@ def finite(values: FloatArray, series: pd.Series, role: str, advice: str) -> Flo
     return values
 
 
-def check_covariate(series: pd.Series, *, declared_categorical: bool) -> None:
-    """Refuse a plain column that patsy would silently expand into dummies."""
-    if series.dtype.kind in "fib":
-        return
-    levels = series.unique()
-    if not (declared_categorical or isinstance(series.dtype, pd.CategoricalDtype)):
-        _refuse_false_categories(series, levels)
-    check_labels(levels, series.name)
-
-
-def _refuse_false_categories(series: pd.Series, levels: Any) -> None:
-    if is_dates(series):
-        raise TypeError(
-            f"The covariate {series.name!r} holds dates. Convert them to numbers, such as years "
-            "since the study began, or wrap the name in C() to make each date a level."
-        )
-    numeric = sum(bool(_LIKE_A_NUMBER.fullmatch(str(level))) for level in levels)
-    mixed = types.infer_dtype(levels).startswith("mixed")
-    if (numeric >= MANY_NUMBERS and numeric > len(levels) / 2) or (mixed and numeric):
-        try:
-            numbers(series, "A numeric covariate")
-        except TypeError as error:
-            raise TypeError(f"{error} If these are categories, wrap the name in C().") from None
-    if len(levels) > max(20, len(series) / 2):
-        raise ValueError(
-            f"The covariate {series.name!r} holds {len(levels):,} different labels in "
-            f"{len(series):,} rows, such as {listing(levels[:2])}, like an identifier or a date. "
-            "Remove it, or convert it to numbers. If these are categories, wrap the name in C()."
-        )
-
-
-def check_labels(labels: Iterable[Any], name: Hashable) -> None:
-    """Warn of text labels that were probably meant as one level, or as missing."""
-    first: dict[str, str] = {}
-    for label in labels:
-        if not isinstance(label, str):
-            continue
-        key = _tidied(label).rstrip(".")
-        if key in _MEANT_AS_MISSING:
-            warn(
-                f"Column {name!r} holds the label {label!r}, which is used as a level. If it "
-                "means missing, replace it with NaN."
-            )
-        elif first.setdefault(key, label) != label:
-            warn(
-                f"Column {name!r} holds both {first[key]!r} and {label!r}, which are used as "
-                "different levels. If they are one, tidy them with .str.strip().str.lower()."
-            )
-            return

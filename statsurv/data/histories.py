@@ -1,5 +1,7 @@
 """Joining rows into subjects' histories."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -42,10 +44,11 @@ def join(
             (entered > end) | ((entered == end) & ((right != never) | (times.start is not None))),
             index,
             "A subject must enter before its event or exit, but entry or start is not earlier",
-            "Correct or remove those rows: one that enters at t is not at risk at t.",
+            "One that enters at t is not at risk at t. For an event on the day of entry, add a "
+            "fraction of a day to its time. Otherwise correct those rows.",
         )
     if subject is None:
-        rows = np.arange(n + 1)
+        rows = np.arange(n + 1, dtype=np.intp)
         np.maximum(left, entered, out=left)
         follow_up = FollowUp(
             clock, entered, left, right, stratum, rows, rows[:-1], entered, end, left == right
@@ -151,6 +154,25 @@ def _check_counting_rows(
             "This model needs each subject's whole history, but there is a gap before the start",
             "Fill the gaps, or fit a proportional hazards or rates model, which allows them.",
         )
+
+
+def split(follow_up: FollowUp, begins: BoolArray, stratum: IntArray) -> FollowUp:
+    """Cut histories of (start, stop] rows into pieces, each of which is taken as a subject.
+
+    A piece begins at each marked row. `stratum` has a value for each row.
+    """
+    first_row = np.append(np.flatnonzero(begins), len(begins))
+    first, last = first_row[:-1], first_row[1:] - 1
+    end = follow_up.stop[last]
+    return replace(
+        follow_up,
+        entry=follow_up.start[first],
+        left=end,
+        right=np.where(follow_up.event[last], end, follow_up.never),
+        stratum=stratum[first],
+        first_row=first_row,
+        subject=np.cumsum(begins, dtype=np.intp) - 1,
+    )
 
 
 def looks_long(follow_up: FollowUp) -> bool:

@@ -1,5 +1,6 @@
 """Labels, alone or crossed, as integer codes: strata, subjects, clusters and sampling cells."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,10 +18,10 @@ from statsurv.data import columns
 class Levels:
     """The distinct values of some columns, in order. Crossed columns give tuples."""
 
-    names: list[Any]
-    labels: list[Any]
+    names: list[Hashable]
+    labels: list[Any]  # as the user's columns hold them
 
-    def by_column(self) -> list[list[Any]]:
+    def by_column(self) -> list[list[Hashable]]:
         """List the distinct values of each column."""
         if len(self.names) == 1:
             return [self.labels]
@@ -36,7 +37,7 @@ class Levels:
                 f"The {what} {listing(unseen, 3)} of {listing(self.names)} was not seen in the "
                 f"fit, which had {listing(self.labels)}."
             )
-        return np.array([*(position[label] for label in seen.labels), -1])[codes]
+        return np.array([*(position[label] for label in seen.labels), -1], dtype=np.intp)[codes]
 
 
 def encode(values: list[pd.Series]) -> tuple[IntArray, Levels]:
@@ -50,7 +51,7 @@ def encode(values: list[pd.Series]) -> tuple[IntArray, Levels]:
         present, added = (codes >= 0) & (inner >= 0), labels.tolist()
         pairs, position = np.unique((codes * len(added) + inner)[present], return_inverse=True)
         found = [(*found[pair // len(added)], added[pair % len(added)]) for pair in pairs]
-        codes = np.full(len(inner), -1)
+        codes = np.full(len(inner), -1, dtype=np.intp)
         codes[present] = position
     return codes, Levels([one.name for one in values], found)
 
@@ -58,7 +59,7 @@ def encode(values: list[pd.Series]) -> tuple[IntArray, Levels]:
 def factorize(values: pd.Series) -> tuple[IntArray, pd.Index]:
     """Code one column in sorted order, so that nothing depends on the order of the rows."""
     if values.dtype.kind != "m":
-        values = columns.plain(values)
+        values = columns.as_labels(values)
     if values.dtype.kind == "i" and values.is_monotonic_increasing:  # as subjects mostly are
         is_new = np.append(True, np.diff(values.to_numpy()) != 0)[: len(values)]
         return np.cumsum(is_new, dtype=np.intp) - 1, pd.Index(values.to_numpy()[is_new])

@@ -8,7 +8,7 @@ import pandas as pd
 
 from statsurv._checks import listing, warn
 from statsurv._typing import BoolArray, FloatArray, IntArray
-from statsurv.data import columns
+from statsurv.data import columns, frames
 from statsurv.estimation.follow_up import RELATIVE_TIE
 
 
@@ -70,7 +70,7 @@ def to_long(
     """
     if (end is None) != (status is None):
         raise ValueError("Give both end= and status=, or neither for an Interval outcome.")
-    subjects, visits = columns.as_frame(subjects, "subjects"), columns.as_frame(visits, "visits")
+    subjects, visits = frames.as_frame(subjects, "subjects"), frames.as_frame(visits, "visits")
     made = ["start"] if end is None else ["start", "stop"]
     _check_names(subjects, visits, made, used=(time, end, entry))
     begin, finish = _follow_up(subjects, entry, end)
@@ -179,7 +179,7 @@ def _read_visits(
 
 def _carry_forward(
     measured: pd.Series, initial: pd.Series | None, who: IntArray, visit: IntArray, keep: BoolArray
-) -> Any:
+) -> pd.api.extensions.ExtensionArray:
     """Give each kept row the latest value that is not missing. `visit` is -1 before the first."""
     fresh = (visit < 0) | measured.notna().to_numpy()[visit]
     latest = visit[np.maximum.accumulate(np.where(fresh, np.arange(len(visit)), 0))][keep]
@@ -209,7 +209,7 @@ def _only_on_last(status: pd.Series, is_last: BoolArray, censored: Hashable) -> 
     return status.where(kept, censored)
 
 
-def _warn_unmeasured(long: pd.DataFrame, subject: Hashable, measured: list[Any]) -> None:
+def _warn_unmeasured(long: pd.DataFrame, subject: Hashable, measured: list[Hashable]) -> None:
     unknown = long[measured].isna()
     if unknown.any(axis=None):
         late = long.loc[unknown.any(axis=1), subject].unique()

@@ -1,20 +1,22 @@
 """A marker's repeated measurements, which come in a frame of their own."""
 
+from collections.abc import Hashable
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import patsy
 
 from statsurv._checks import listing
 from statsurv._saved import saved
 from statsurv._typing import FloatArray, IntArray
-from statsurv.data import columns
-from statsurv.data.design import Design
-from statsurv.data.expressions import find_uses
+from statsurv.data import columns, frames
+from statsurv.data.formula import syntax
+from statsurv.data.formula.design import BeyondKnots, Design, FactorLevels
+from statsurv.data.formula.equation import Equation
 from statsurv.data.levels import Levels, factorize
-from statsurv.data.source import Equation, Source, parse
+from statsurv.data.source import Source
 from statsurv.estimation.linalg import first_dependence, standardize
 from statsurv.estimation.measurement_error.calibration import Measurements
 
@@ -37,7 +39,7 @@ class TimeBasis:
 
     def at(self, times: FloatArray) -> FloatArray:
         """Evaluate the basis: (r, times)."""
-        x = self.design.build(pd.DataFrame({self.time: np.clip(times, *self.limits)}))
+        x = self.design.build(pd.DataFrame({self.time: np.clip(times, *self.limits)}), "raise")
         return self.rotation[1:].T @ x.T + self.rotation[:1].T
 
     def reaching(self, span: tuple[float, float]) -> "TimeBasis":
@@ -61,21 +63,27 @@ class MarkedDesign(Design):
 
     def __init__(self, marker: Design, rest: Design) -> None:
         terms = {name: [j + 1 for j in at] for name, at in rest.terms.items()}
-        variables = {**marker._kinds, **rest._kinds}
+        variables = marker.types | rest.types
         super().__init__(variables, marker.terms | terms, [*marker.names, *rest.names])
         self.marker, self.rest = marker, rest
 
     def _holding(self, term: str) -> Design:
         return self.marker if term in self.marker.terms else self.rest
 
-    def term_variables(self, term: str) -> list[Any]:
-        return self._holding(term).term_variables(term)
+    def factor_variables(self, term: str) -> list[list[Hashable]]:
+        return self._holding(term).factor_variables(term)
+
+    def factor_levels(self, term: str) -> FactorLevels | None:
+        return self._holding(term).factor_levels(term)
+
+    def level_codes(self, term: str, frame: pd.DataFrame) -> IntArray:
+        return self._holding(term).level_codes(term, frame)
 
     def is_categorical(self, term: str) -> bool:
         return self._holding(term).is_categorical(term)
 
-    def build(self, new: pd.DataFrame) -> FloatArray:
-        return np.hstack([self.marker.build(new), self.rest.build(new)])
+    def build(self, new: pd.DataFrame, beyond_knots: BeyondKnots = "warn") -> FloatArray:
+        return np.hstack([one.build(new, beyond_knots) for one in (self.marker, self.rest)])
 
 
 class MarkerTable:
@@ -84,7 +92,7 @@ class MarkerTable:
     def __init__(
         self, source: Source, subject: Any, measurements: Any, marker: str, time: str, missing: Any
     ) -> None:
-        frame, self.time = columns.as_frame(measurements, "measurements"), time
+        frame, self.time = frames.as_frame(measurements, "measurements"), time
         if not isinstance(time, str):
             raise TypeError("time= must name the column of times in measurements.")
         self.subject = source.column(subject, "subject")
@@ -98,16 +106,19 @@ class MarkerTable:
         frame[time] = columns.finite(
             columns.signed_times(given, "time"), given, "time", "Correct it."
         )
-        own = Source(frame, source.env, None, None)
+        own = Source(frame, source.env)
         self.value, self.curve = _equations(own, marker, time)
         incomplete = np.zeros(len(frame), dtype=bool)
-        for name in dict.fromkeys([self.subject.name, time, *self.value.required]):
-            gap = columns.column(own.frame, name, "marker=").isna().to_numpy()
+        keys = {name: columns.is_missing(own.lookup(name)) for name in (self.subject.name, time)}
+        for name, gap in (self.value.gaps | self.curve.gaps | keys).items():
             if missing == "raise":
                 problem = f"Column {name!r} of measurements is missing"
                 columns.refuse(gap, frame.index, problem, "Fill it in, or pass missing='drop'.")
             incomplete |= gap
+        for name, values in (self.value.columns | self.curve.columns).items():
+            own.add(name, values)
         self.frame, self.n_missing = own.frame[~incomplete], int(incomplete.sum())
+        self._source = source
         if not len(self.frame):
             raise ValueError(f"measurements has no complete rows for marker={marker!r}.")
         self.owner, self.ids = factorize(self.frame[self.subject.name])
@@ -125,12 +136,16 @@ class MarkerTable:
             f"Remove them, or check that {self.subject.name!r} has one type in both frames.",
         )
 
-    def refuse_in(self, hazard: Equation | list[patsy.Term]) -> None:
+    def refuse_in(self, hazard: Equation | list[syntax.Term]) -> None:
         """Refuse the time and the marker among the hazard's other covariates."""
         if isinstance(hazard, Equation):
             used = list(hazard.variables)
         else:
-            used = list(find_uses(factor.code for term in hazard for factor in term.factors).names)
+            # The hazard's data need not hold the two, so they are sought among both frames' names.
+            both = copy(self._source)
+            for name in {self.time, *self.value.variables} - set(both.labels):
+                both.add(name, np.zeros(len(both.frame)))
+            used = both.variables(code for term in hazard for code in term)
         if self.time in used:
             raise ValueError(
                 f"The hazard's formula cannot use the time {self.time!r}. In this model time= "
@@ -153,7 +168,7 @@ class MarkerTable:
 
     def learn(self, positions: IntArray, group: IntArray) -> tuple[Design, TimeBasis, Measurements]:
         """Build the marker and the basis for the subjects at these positions."""
-        place = np.full(len(self.ids), -1)
+        place = np.full(len(self.ids), -1, dtype=np.intp)
         place[positions] = np.arange(len(positions))
         owner, times = place[self.owner], self.frame[self.time].to_numpy()
         order = np.lexsort((times, owner))[np.count_nonzero(owner < 0) :]
@@ -166,7 +181,7 @@ class MarkerTable:
             )
         basis, x = self._learn_basis(frame)
         centre = float(values.mean())
-        first = np.append(0, np.bincount(owner[order]).cumsum())
+        first = np.append(0, np.bincount(owner[order]).cumsum()).astype(np.intp)
         table = np.column_stack([np.ones(len(x)), x, values - centre])
         return design, basis, Measurements(first, times[order], table.copy("C"), centre, group)
 
@@ -179,8 +194,7 @@ class MarkerTable:
         if dependent:
             raise ValueError(
                 f"The term {design.names[dependent[-1]]!r} of marker= is constant or collinear "
-                "at the times of the measurements. Use fewer terms, or centre the time; cr() "
-                "needs constraints='center'."
+                "at the times of the measurements. Use fewer terms, or centre the time."
             )
         whiten = np.linalg.inv(np.linalg.cholesky(gram)).T
         rotation = np.eye(len(gram) + 1)
@@ -196,14 +210,14 @@ def _plain_index(labels: pd.Index) -> pd.Index:
 
 def _equations(source: Source, marker: str, time: str) -> tuple[Equation, Equation]:
     """Read the two sides of `marker`."""
-    description = parse(marker)
-    if len(description.lhs_termlist) != 1 or patsy.INTERCEPT not in description.rhs_termlist:
+    parsed = syntax.parse(marker)
+    if len(parsed.left) != 1 or not parsed.has_intercept:
         raise ValueError(
             f"marker= needs one marker on its left side and a curve with an intercept on its "
             f"right, as in 'w ~ {time}', not {marker!r}."
         )
-    value = source.equation(description.lhs_termlist, "marker")
-    curve = source.equation(description.rhs_termlist, "marker")
+    value = source.equation(list(parsed.left), "marker")
+    curve = source.equation(list(parsed.right), "marker")
     if not value.variables or time in value.variables:
         raise ValueError(f"The left side of marker={marker!r} must be a measured column.")
     others = [name for name in curve.variables if name != time]

@@ -7,11 +7,12 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from statsurv._checks import listing
+from statsurv._checks import choice, listing
 from statsurv._typing import BoolArray, FloatArray
-from statsurv.data import columns
+from statsurv.data import columns, labels
 from statsurv.estimation.follow_up import RELATIVE_TIE
 
+_TYPES = ("right", "counting", "interval2", "interval", "left", "mstate")
 Label = Literal["cause", "mark"] | None
 
 
@@ -21,19 +22,35 @@ class Outcome:
 
     kind: Literal["Surv", "Interval"]
     parts: dict[str, Any]
+    censoring: str = "right"  # or R's "left" or "interval", which say what the status means
+
+    def completed(self, parts: dict[str, pd.Series]) -> dict[str, pd.Series]:
+        """Take the aligned parts, and give them the roles that models read."""
+        if self.censoring != "right":
+            return _as_interval(parts, self.censoring)
+        if parts.keys() == {"time"}:
+            return {**parts, "status": pd.Series(1, index=parts["time"].index, name="status")}
+        return parts
 
 
-def Surv(*columns: Any) -> Outcome:
+def Surv(
+    *columns: Any, time: Any = None, time2: Any = None, event: Any = None, type: str | None = None
+) -> Outcome:
     """Describe exact or right-censored times.
 
     Call it as ``Surv(time, status)``, or as ``Surv(start, stop, status)`` for a row at risk on
-    ``(start, stop]``: delayed entry, changing covariates or recurrent events.
+    ``(start, stop]``: delayed entry, time-varying covariates or recurrent events.
 
     Parameters
     ----------
     *columns : array_like
         Times are numbers in any unit, or timedeltas, which are counted in days. The status is
         1 or True for an event and 0 or False for censoring. With competing risks it is the cause.
+        A time alone means that all are events.
+    time, time2, event : array_like, optional
+        The same columns, by the names that they have in R.
+    type : {"right", "counting", "interval2", "interval", "left", "mstate"}, optional
+        As in R. ``Surv(left, right, type="interval2")`` is ``Interval(left, right)``.
 
     Examples
     --------
@@ -42,12 +59,41 @@ def Surv(*columns: Any) -> Outcome:
     >>> print(ss.TransformationModel(outcome, [1, 1, 0]).fit().params.round(4).item())
     -0.3466
     """
-    if len(columns) not in (2, 3):
+    kind = None if type is None else choice("type", type, _TYPES)
+    rest = list(columns)
+    named = [rest.pop(0) if one is None and rest else one for one in (time, time2, event)]
+    given = [one for one in named if one is not None]
+    sizes = {"counting": [3], "interval": [3], "interval2": [2], "left": [2], "right": [1, 2]}
+    if rest or named[0] is None or len(given) not in sizes.get(kind or "", [1, 2, 3]):
         raise TypeError(
-            f"Write Surv(time, status) or Surv(start, stop, status); got {len(columns)} arguments."
+            "Write Surv(time, status), Surv(start, stop, status) or Surv(left, right, "
+            f"type='interval2'); got {len(given) + len(rest)} columns."
         )
-    roles = ("time", "status") if len(columns) == 2 else ("start", "stop", "status")
-    return Outcome("Surv", dict(zip(roles, columns, strict=True)))
+    if kind == "interval2":
+        return Interval(*given)
+    roles = ("start", "stop", "status") if len(given) == 3 else ("time", "status")
+    censoring = kind if kind in ("left", "interval") else "right"
+    return Outcome("Surv", dict(zip(roles, given, strict=False)), censoring)
+
+
+def _as_interval(parts: dict[str, pd.Series], censoring: str) -> dict[str, pd.Series]:
+    """Read R's status: 0 right-censored, 1 exact, 2 left-censored, 3 in an interval."""
+    first, *others, status = parts.values()
+    if censoring == "left":
+        code = 2 - _read_status(status)
+    else:
+        code = columns.numbers(status, "event")
+    problem = f"With type={censoring!r} the status must be known, and 0, 1, 2 or 3, but is not"
+    columns.refuse(~np.isin(code, range(4)), status.index, problem, "Correct or remove those rows.")
+    time = columns.times(first, "time")
+    end = columns.times(others[0], "time2") if others else time
+    problem = "Status 3 needs both ends of the interval, but one is missing"
+    columns.refuse((code == 3) & np.isnan(time + end), status.index, problem, "Fill it in.")
+    left, right = np.where(code == 2, np.nan, time), np.choose(code.astype(int), [np.nan, time, time, end])
+    return {
+        "left": pd.Series(left, status.index, name=first.name),
+        "right": pd.Series(right, status.index, name=[first, *others][-1].name),
+    }
 
 
 def Interval(left: Any, right: Any, cause: Any = None) -> Outcome:
@@ -101,7 +147,8 @@ def read_times(parts: dict[str, pd.Series], label: Label, censored: Hashable) ->
             stop <= start * (1 + RELATIVE_TIE),
             parts["stop"].index,
             f"stop must come after start, but {parts['stop'].name!r} <= {parts['start'].name!r}",
-            "Correct or remove those rows: a row is at risk on (start, stop].",
+            "A row is at risk on (start, stop]. For two events on one day, or an event on the day "
+            "of entry, add a fraction of a day to the later time. Otherwise correct those rows.",
         )
     status = parts["status"]
     if label is None:
@@ -112,9 +159,9 @@ def read_times(parts: dict[str, pd.Series], label: Label, censored: Hashable) ->
     return Times(start, stop, np.where(is_label(causes, censored), np.inf, stop), causes)
 
 
-def is_label(labels: pd.Series, value: Hashable) -> BoolArray:
+def is_label(given: pd.Series, value: Hashable) -> BoolArray:
     """Find a label, which may be NaN."""
-    return (labels.isna() if pd.isna(value) else labels.isin([value])).to_numpy(dtype=bool)
+    return (given.isna() if pd.isna(value) else given.isin([value])).to_numpy(dtype=bool)
 
 
 def _finite_times(series: pd.Series, role: str) -> FloatArray:
@@ -132,9 +179,10 @@ def _read_status(status: pd.Series) -> FloatArray:
             status.dropna().unique(),
             columns.where(status.notna().to_numpy(), status.index),
         )
+        guess = labels.likely_event(found)
         raise ValueError(
             f"{rule} {listing(found, 4)} in {rows}. "
-            f"Say which is the event, as in Surv(time, {name} == {listing(found[:1])}). For "
+            f"Say which is the event, as in Surv(time, {name} == {guess or '<its label>'!r}). For "
             "several causes, use CompetingRisksModel."
         ) from None
     other = (event != 0) & (event != 1) & ~np.isnan(event)
@@ -158,21 +206,18 @@ def _read_interval(parts: dict[str, pd.Series], label: Label) -> Times:
         )
     if label is not None and "cause" not in parts:
         raise ValueError(f"This model needs the {label}: write Interval(left, right, {label}).")
-    left, right = _finite_times(parts["left"], "left"), columns.times(parts["right"], "right")
+    lower = parts["left"]
+    if (is_open := columns.numbers(lower, "left", copy=False) == -np.inf).any():
+        lower = lower.mask(is_open)
+    left, right = _finite_times(lower, "left"), columns.times(parts["right"], "right")
     index, names = parts["left"].index, (parts["left"].name, parts["right"].name)
     right[np.isnan(right)] = np.inf
-    columns.refuse(
-        np.isnan(left) & np.isinf(right),
-        index,
-        "An interval needs at least one end, but both {!r} and {!r} are missing".format(*names),
-        "Remove those rows: they say nothing about the event.",
-    )
     columns.refuse(
         left > right * (1 + RELATIVE_TIE),
         index,
         "left cannot exceed right, but {!r} > {!r}".format(*names),
         "Check the order of the columns. For a censored row, leave right missing.",
     )
-    left[np.isnan(left)] = 0.0
+    left[np.isnan(left) & np.isfinite(right)] = 0.0
     left[(left == 0) & (right > 0) & np.isfinite(right)] = -np.inf
     return Times(None, left, right, columns.plain(parts["cause"]) if label else None)

@@ -1,58 +1,44 @@
 """The one place where a model's data are checked, and incomplete rows are dropped."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
-from typing import Any
+from dataclasses import fields, replace
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from statsurv._checks import choice, listing
-from statsurv._typing import BoolArray, FloatArray, IntArray
-from statsurv.data import columns, histories
-from statsurv.data.design import Design
-from statsurv.data.levels import encode, factorize, per_group
-from statsurv.data.outcome import Label, Times, read_times
+from statsurv._checks import choice
+from statsurv._typing import FloatArray, IntArray
+from statsurv.data import columns, histories, labels, losses
+from statsurv.data.formula.design import Design
+from statsurv.data.formula.equation import Equation
+from statsurv.data.formula.rows import Rows
+from statsurv.data.inputs import SHARED_OPTIONS, Inputs, Needs, Options
+from statsurv.data.levels import Levels, encode, factorize, per_group
+from statsurv.data.outcome import Times
 from statsurv.data.rank import check_rank
-from statsurv.data.sample import Sample
+from statsurv.data.sample import Pieces, Sample
 from statsurv.data.schema import Schema
-from statsurv.data.source import Equation, Source
+from statsurv.data.source import Source
 from statsurv.data.time_terms import TimeTerms
-from statsurv.data.two_phase import Cohort, read_cohort
+from statsurv.data.two_phase import Cohort
 from statsurv.estimation.follow_up import FollowUp
 
+__all__ = ["SHARED_OPTIONS", "Needs", "Options", "read_sample"]
 
-@dataclass(frozen=True)
-class Options:
-    """The keywords that all models share."""
-
-    status: Any = None
-    entry: Any = None
-    strata: Any = None
-    offset: Any = None
-    weights: Any = None
-    freq_weights: Any = None
-    subject: Any = None
-    start: Any = None
-    time: str | None = None
-    sampling: Any = None
-    missing: str = "drop"
+ByRow = TypeVar("ByRow")
 
 
-SHARED_OPTIONS = tuple(one.name for one in fields(Options))
+class _Selection:
+    """Some of the user's rows, in some order. While they are all of them, nothing is copied."""
 
+    def __init__(self, position: IntArray, is_everything: bool) -> None:
+        self.position, self.is_everything = position, is_everything
 
-@dataclass(frozen=True)
-class Needs:
-    """What a model asks of its data."""
-
-    label: Label = None  # the meaning of the outcome's third column
-    censored: Hashable = 0  # the cause that means no event
-    recurrent: bool = False  # a subject may have several events
-    gaps: bool = False  # a subject may be out of observation for a while
-    # More options, one value for each subject. A subject that lacks one is incomplete.
-    extra: Mapping[str, Any] = field(default_factory=dict)
+    def __call__(self, values: ByRow) -> ByRow:
+        if self.is_everything or values is None:
+            return values
+        return values.take(self.position)  # type: ignore[attr-defined]
 
 
 def read_sample(
@@ -60,48 +46,15 @@ def read_sample(
 ) -> Sample:
     """Check everything, drop incomplete rows once for all equations, and build the matrices."""
     choice("missing", options.missing, ("drop", "raise"))
-    given = _Given(source, equations, options, needs)
+    given = Inputs(source, equations, options, needs)
     keep, n_missing, cohort = given.choose_rows()
-    position = np.flatnonzero(keep)
-    everything = len(position) == len(keep)
-
-    def kept(values: Any) -> Any:
-        return values if everything or values is None else values.take(position)
-
-    stratum, strata = np.zeros(len(position), dtype=np.intp), None
-    if given.strata:
-        stratum, strata = encode([kept(one) for one in given.strata])
-        for column, labels in zip(strata.names, strata.by_column(), strict=True):
-            columns.check_labels(labels, column)
-    subject, ids = None, None
-    if given.subject is not None:
-        subject, ids = given.subject_codes if everything else factorize(kept(given.subject))
-    times = Times(*(kept(getattr(given.times, one.name)) for one in fields(Times)))
-    follow_up, order = histories.join(
-        times,
-        kept(given.start),
-        kept(given.entry),
-        subject,
-        stratum,
-        kept(source.frame.index),
-        recurrent=needs.recurrent,
-        gaps=needs.gaps,
-    )
-    if follow_up.censored.all() and not follow_up.event.any():
-        raise ValueError(f"There are no events in the {len(position)} rows used: all are censored.")
-    if order is not None:
-        position, everything = position[order], False
-
-    def rows(values: Any) -> Any:
-        return values if everything else values.take(position)
-
-    index, first = rows(source.frame.index), follow_up.first_row[:-1]
-    frame = _as_frame({name: rows(one.array) for name, one in given.columns.items()}, index)
+    follow_up, pick, strata, ids, pieces = _follow(given, _Selection(np.flatnonzero(keep), keep.all()))
+    index, first = pick(source.frame.index), follow_up.first_row[:-1]
 
     def each(values: np.ndarray, what: str) -> np.ndarray:
         if not follow_up.is_long:
-            return rows(values)
-        return per_group(rows(values), follow_up.subject, first, frame.index, what)
+            return pick(values)
+        return per_group(pick(values), follow_up.subject, first, index, what)
 
     if given.times.labels is not None and given.start is not None:
         each(given.times.labels.to_numpy(), f"The {needs.label}")
@@ -113,234 +66,145 @@ def read_sample(
     if given.weights is not None:
         weights = counts * each(given.weights, "weights")
     if cohort is not None:
-        weights = weights / cohort.selection.probability[cohort.selection.selected]
-    designs, exog, time_terms = _learn(given.equations, frame, follow_up, options.time)
-    for key, design in designs.items():
-        check_rank(exog[key], design.names, follow_up, in_time=key in time_terms)
-    return Sample(
-        Schema(
-            designs,
-            strata,
-            given.offset_name,
-            options.offset is not None,
-            options.time,
-            time_terms,
-            from_arrays=source.formula is None,
-            outcome=given.outcome,
-        ),
+        weights = weights / cohort.selection.probability[each(cohort.member, "groups")]
+    rows = Rows({name: pick(values) for name, values in given.columns.items()}, index)
+    designs, exog, time_terms = _learn(given.equations, rows, follow_up, options.time)
+    schema = Schema(
+        designs,
+        strata,
+        given.offset_name,
+        options.offset is not None,
+        options.time,
+        time_terms,
+        from_arrays=source.formula is None,
+        outcome=given.outcome,
+        computed=given.computed,
+    )
+    causes = None if given.times.labels is None else columns.plain(pick(given.times.labels)).copy()
+    sample = Sample(
+        schema,
         follow_up,
         exog,
-        np.zeros(len(position)) if given.offset is None else rows(given.offset),
-        _own_copy(frame, designs, exog, is_view=everything),
-        position,
-        None if given.times.labels is None else columns.plain(rows(given.times.labels)).copy(),
+        np.zeros(len(index)) if given.offset is None else pick(given.offset),
+        _own_copy(rows, designs, exog, is_view=pick.is_everything),
+        pick.position,
+        causes,
         weights,
         counts,
-        frame.index if ids is None else ids,
-        {name: columns.plain(rows(values).iloc[first]) for name, values in given.extra.items()},
+        index if ids is None else ids,
+        {name: columns.plain(pick(values).iloc[first]) for name, values in given.extra.items()},
         source.frame.index,
         is_weighted=options.weights is not None or cohort is not None,
         has_subject=ids is not None,
         cohort=cohort,
         n_missing=n_missing,
         n_weightless=int(given.weightless.sum()),
-        warnings=_warnings(follow_up, given, cohort),
+        warnings=_warnings(follow_up, given, cohort, causes),
         source=source,
+        cluster=None if pieces is None or given.cluster else pieces.subject,
+        pieces=pieces,
     )
+    if needs.cluster is not None:
+        cluster = sample.code_clusters(given.cluster, sample.position, follow_up.subject)
+        return replace(sample, cluster=cluster)
+    return replace(sample, cluster=sample.clusters(given.cluster)) if given.cluster else sample
 
 
-class _Given:
-    """Every column that a model reads, aligned with the user's rows."""
-
-    def __init__(
-        self, source: Source, equations: Mapping[str, Any], options: Options, needs: Needs
-    ) -> None:
-        self.source, self.options, self.needs = source, options, needs
-        self.gaps: dict[Any, BoolArray] = {}  # the rows that lack each variable
-        parts, hidden = source.outcome(options.status)
-        self.times = read_times(parts, needs.label, needs.censored)
-        self.outcome = source.response if source.formula else str(next(iter(parts.values())).name)
-        self._check_conflicts(parts)
-        for role, series in parts.items():
-            if role in ("time", "start", "stop") or (role == "status" and needs.label is None):
-                self._require(series)
-        self.equations = self._read_equations(equations)
-        self.strata = [] if options.strata is None else source.columns(options.strata, "strata")
-        self.subject = self._option("subject")
-        self.extra = {name: source.column(value, name) for name, value in needs.extra.items()}
-        for series in (*hidden, *self.strata, *self.extra.values()):
-            self._require(series)
-        self.entry, self.start = self._times("entry"), self._times("start")
-        self.offset = self._numbers("offset")
-        offset = options.offset
-        self.offset_name = offset if isinstance(offset, str) else getattr(offset, "name", None)
-        self.weights, self.counts = self._weights("weights"), self._weights("freq_weights")
-        self.weightless = np.zeros(len(source.frame), dtype=bool)
-        for values in (self.weights, self.counts):
-            if values is not None:
-                self.weightless |= values == 0
-
-    def _check_conflicts(self, parts: dict[str, pd.Series]) -> None:
-        options = self.options
-        for name in ("entry", "start"):
-            if "start" in parts and getattr(options, name) is not None:
-                raise ValueError(f"{name}= conflicts with Surv(start, stop, status). Use one.")
-        if options.start is not None and options.subject is None:
-            raise ValueError("start= describes long data, and needs subject= to join the rows.")
-
-    def _read_equations(self, specs: Mapping[str, Any]) -> dict[str, Equation]:
-        time, source = self.options.time, self.source
-        if time is not None:
-            if not isinstance(time, str):
-                raise TypeError("time= must be the name that stands for time in the formula.")
-            # The name may also be the outcome's column, which has been read by now.
-            source = replace(source, subset=None)
-            source.whole = self.source.whole
-            source.add(time, 1.0)
-        equations = {key: source.equation(spec, key or "exog") for key, spec in specs.items()}
-        if time is not None and not any(time in one.variables for one in equations.values()):
-            raise ValueError(f"time={time!r} was given, but no term of the formula uses {time!r}.")
-        self.variables = {v: source.frame[v] for one in equations.values() for v in one.variables}
-        for equation in equations.values():
-            for name in equation.required:
-                self._require(self.variables[name])
-        return equations
-
-    def _require(self, series: pd.Series) -> None:
-        gap = columns.is_missing(series)
-        if gap.any():
-            self.gaps[series.name] = gap | self.gaps.get(series.name, False)
-
-    def _option(self, name: str) -> pd.Series | None:
-        value = getattr(self.options, name)
-        if value is None:
-            return None
-        series = self.source.column(value, name)
-        self._require(series)
-        return series
-
-    def _times(self, name: str) -> FloatArray | None:
-        series = self._option(name)
-        if series is None:
-            return None
-        return columns.finite(columns.times(series, name), series, name, "Correct those rows.")
-
-    def _numbers(self, name: str) -> FloatArray | None:
-        series = self._option(name)
-        if series is None:
-            return None
-        return columns.finite(columns.numbers(series, name), series, name, "Correct those rows.")
-
-    def _weights(self, name: str) -> FloatArray | None:
-        values, index = self._numbers(name), self.source.frame.index
-        if values is None:
-            return None
-        columns.refuse(values < 0, index, f"{name} cannot be negative, but are", "Correct them.")
-        if name == "freq_weights":
-            problem = "freq_weights are counts, but are not whole numbers"
-            advice = "For sampling or inverse-probability weights, use weights=."
-            columns.refuse(np.abs(values - values.round()) > 1e-9, index, problem, advice)
-        if self.subject is not None:
-            codes = self.subject_codes[0]
-            known = (codes >= 0) & ~np.isnan(values)
-            _, first, group = np.unique(codes[known], return_index=True, return_inverse=True)
-            per_group(values[known], group, first, index[known], name)
-        return values
-
-    @cached_property
-    def subject_codes(self) -> tuple[IntArray, pd.Index]:
-        return factorize(self.subject)
-
-    @property
-    def columns(self) -> dict[Any, pd.Series]:
-        """What a prediction for these same rows would need."""
-        strata = {one.name: one for one in self.strata if one.name not in self.variables}
-        return self.variables | strata
-
-    def choose_rows(self) -> tuple[BoolArray, int, Cohort | None]:
-        """Return the rows to fit, how many are dropped as incomplete, and the two-phase cohort."""
-        index, wanted = self.source.frame.index, ~self.weightless
-        subject = None if self.subject is None else self.subject_codes[0]
-        if self.start is not None and subject is not None:
-            unused = histories.after_follow_up(self.times, self.start)
-            wanted &= ~(unused & _spread(~unused, subject))
-        gaps = {name: gap & wanted for name, gap in self.gaps.items()}
-        if self.options.sampling is not None:
-            member = np.full(len(index), -1)
-            if subject is None:
-                member[wanted] = np.arange(wanted.sum())
-            else:
-                columns.refuse(subject < 0, index, "subject is missing", "Fill it in.")
-                member[wanted] = np.unique(subject[wanted], return_inverse=True)[1]
-            counts = np.ones(len(index)) if self.counts is None else self.counts
-            columns.refuse(np.isnan(counts), index, "freq_weights is missing", "Fill it in.")
-            cohort = read_cohort(self.options.sampling, self.source, member, counts, gaps)
-            return cohort.selected_rows, 0, cohort
-        incomplete = np.zeros(len(index), dtype=bool)
-        for name, gap in gaps.items():
-            if self.options.missing == "raise":
-                advice = "Fill it in, or pass missing='drop'."
-                columns.refuse(gap, index, f"Column {name!r} is missing", advice)
-            incomplete |= gap
-        if subject is not None and not (self.needs.gaps and self.times.start is not None):
-            # Dropping one row would stretch its neighbour's covariates over its time.
-            incomplete = wanted & _spread(incomplete, subject)
-        keep = wanted & ~incomplete
-        if not keep.any():
-            names = [name for name, gap in gaps.items() if gap[wanted].all()] or gaps
-            why = f"a missing value in {listing(names)}" if incomplete.any() else "weights of zero"
-            raise ValueError(f"No rows are left: all {len(index)} are dropped, for {why}.")
-        return keep, int(incomplete.sum()), None
+def _follow(
+    given: Inputs, pick: _Selection
+) -> tuple[FollowUp, _Selection, Levels | None, pd.Index | None, Pieces | None]:
+    """Join the chosen rows into histories. Also give their order, strata, subjects and pieces."""
+    n_rows, needs = len(pick.position), given.needs
+    stratum = one_stratum = np.zeros(n_rows, dtype=np.intp)
+    strata = subject = ids = None
+    if given.strata:
+        stratum, strata = encode([pick(one) for one in given.strata])
+        for name, found in zip(strata.names, strata.by_column(), strict=True):
+            labels.check_labels(found, name)
+    if given.subject is not None:
+        subject, ids = given.subject_codes if pick.is_everything else factorize(pick(given.subject))
+    follow_up, order = histories.join(
+        Times(*(pick(getattr(given.times, one.name)) for one in fields(Times))),
+        pick(given.start),
+        pick(given.entry),
+        subject,
+        one_stratum if given.may_split else stratum,
+        pick(given.source.frame.index),
+        recurrent=needs.recurrent,
+        gaps=needs.gaps,
+    )
+    if not follow_up.event.any() and follow_up.censored.all():
+        raise ValueError(_no_events(given, n_rows))
+    if order is not None:
+        pick, stratum = _Selection(pick.position[order], False), stratum[order]
+    if not given.may_split or ids is None:
+        return follow_up, pick, strata, ids, None
+    begins = np.diff(follow_up.subject, prepend=-1) != 0
+    for values in (stratum, pick(given.weights)):
+        if values is not None:
+            begins[1:] |= values[1:] != values[:-1]
+    whole = replace(follow_up, stratum=stratum[follow_up.first_row[:-1]])
+    if begins.sum() == whole.n_subjects:
+        return whole, pick, strata, ids, None
+    pieces = Pieces(whole, whole.subject[begins])
+    return histories.split(whole, begins, stratum), pick, strata, ids[pieces.subject], pieces
 
 
-def _spread(rows: BoolArray, subject: IntArray) -> BoolArray:
-    """Mark every row of the subjects who have one of these. The code -1 has the last place."""
-    marked = np.zeros(subject.max() + 2, dtype=bool)
-    marked[subject[rows]] = True
-    return marked[subject]
-
-
-def _as_frame(arrays: dict[Any, Any], index: pd.Index) -> pd.DataFrame:
-    return pd.DataFrame(arrays, index, copy=False)
+def _no_events(given: Inputs, n_rows: int) -> str:
+    message = f"There are no events in the {n_rows} rows used: all are censored."
+    if blamed := losses.blamed(given.gaps, ~np.isinf(given.times.right)):
+        message += f" The rows with events lack {blamed}."
+    return " ".join([message, *given.source.warnings])
 
 
 def _own_copy(
-    frame: pd.DataFrame, designs: dict[str, Design], exog: dict[str, FloatArray], *, is_view: bool
+    rows: Rows, designs: dict[str, Design], exog: dict[str, FloatArray], *, is_view: bool
 ) -> pd.DataFrame:
-    """Part the frame from the user's data. What a matrix holds already is not held twice."""
-    held = {
-        name: exog[key][:, j]
-        for key, design in designs.items()
-        for j, name in enumerate(design.variables if design.is_plain else ())
-        if frame[name].dtype == np.float64
-    }
-    for name in frame.columns:
+    """Part the columns from the user's data. What a matrix holds already is not held twice."""
+    held: dict[Hashable, np.ndarray | pd.api.extensions.ExtensionArray] = {}
+    for key, design in designs.items():
+        names = design.variables if design.is_plain else []
+        are_floats = [rows.data[name].dtype == np.float64 for name in names]
+        if names == list(rows.data) and all(are_floats):
+            return pd.DataFrame(exog[key], rows.index, names, copy=False)
+        held |= {name: exog[key][:, j] for j, name in enumerate(names) if are_floats[j]}
+    for name, series in rows.data.items():
         if name not in held:
-            held[name] = frame[name].array.copy() if is_view else frame[name].array
-    return _as_frame({name: held[name] for name in frame.columns}, frame.index)
+            values = series.to_numpy() if isinstance(series.dtype, np.dtype) else series.array
+            held[name] = values.copy() if is_view else values
+    return pd.DataFrame({name: held[name] for name in rows.data}, rows.index, copy=False)
 
 
 def _learn(
-    equations: dict[str, Equation], frame: pd.DataFrame, follow_up: FollowUp, time: str | None
+    equations: dict[str, Equation], rows: Rows, follow_up: FollowUp, time: str | None
 ) -> tuple[dict[str, Design], dict[str, FloatArray], dict[str, TimeTerms]]:
     if time is not None:
         # A row censored at 0 is in no risk set, so it must not make log(t) fail.
         ends, positive = follow_up.times[follow_up.stop], follow_up.times[follow_up.times > 0]
-        frame = frame.assign(**{time: np.where((ends > 0) | follow_up.event, ends, positive[0])})
+        ends = np.where((ends > 0) | follow_up.event, ends, positive[0])
+        rows = Rows({**rows.data, time: pd.Series(ends, rows.index, name=time)}, rows.index)
+    stratum = follow_up.by_row(follow_up.stratum) if follow_up.n_strata > 1 else None
     designs, exog, time_terms = {}, {}, {}
     for key, equation in equations.items():
-        designs[key], exog[key] = equation.learn(frame)
-        if time in equation.variables and time is not None:
+        designs[key], exog[key] = equation.learn(rows, time, stratum)
+        if time is not None and time in designs[key].types:
+            frame = pd.DataFrame({k: v.array for k, v in rows.data.items()}, copy=False)
             time_terms[key] = TimeTerms.of(designs[key], time, frame, exog[key])
+        check_rank(exog[key], designs[key].names, follow_up, in_time=key in time_terms)
     return designs, exog, time_terms
 
 
-def _warnings(follow_up: FollowUp, given: _Given, cohort: Cohort | None) -> list[str]:
-    found = [] if cohort is None else list(cohort.warnings)
-    unjoined = given.subject is None and given.times.start is not None and not given.needs.gaps
+def _warnings(
+    follow_up: FollowUp, given: Inputs, cohort: Cohort | None, causes: pd.Series | None
+) -> list[str]:
+    found, needs = [*given.warnings, *(cohort.warnings if cohort else ())], given.needs
+    if needs.label == "cause" and causes is not None:
+        none_censored = not needs.recurrent and bool(follow_up.exact.all())
+        found += losses.doubts_of_causes(causes, needs.censored, none_censored)
+    unjoined = given.subject is None and given.times.start is not None and not needs.gaps
     if unjoined and histories.looks_long(follow_up):
         found.append(
             "Rows start where others stop, as in long data, but without subject= each row is "
             "fitted as a subject with delayed entry. If subjects have several rows, pass subject=."
         )
-    return found
+    return list(dict.fromkeys(found))

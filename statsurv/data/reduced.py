@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from statsurv._checks import listing
+from statsurv._typing import BoolArray
 from statsurv.data import columns
 from statsurv.data.outcome import is_label, read_times
 from statsurv.data.source import Source
@@ -34,7 +35,7 @@ class ReducedSource(Source):
         reduced.subset, reduced.whole = source.subset, source.whole
         return reduced
 
-    def outcome(self, status: Any) -> tuple[dict[str, pd.Series], list[pd.Series]]:
+    def outcome(self, status: Any) -> tuple[dict[str, pd.Series], dict[Hashable, BoolArray]]:
         parts, hidden = super().outcome(status)
         times, index = read_times(parts, "cause", self.censored), self.frame.index
         labels, failed = times.labels, np.isfinite(times.right)

@@ -1,11 +1,13 @@
 """The checked data of one model."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from statsurv._checks import listing
 from statsurv._saved import saved
 from statsurv._typing import BoolArray, FloatArray, IntArray
 from statsurv.data import columns
@@ -15,6 +17,15 @@ from statsurv.data.source import Source
 from statsurv.data.two_phase import Cohort
 from statsurv.estimation.follow_up import FollowUp
 from statsurv.estimation.predictor import Predictor, Stepwise
+
+
+@saved("sample.pieces")
+@dataclass(frozen=True)
+class Pieces:
+    """How histories were cut where a weight or a stratum changes. Solvers see each piece alone."""
+
+    whole: FollowUp  # of the real subjects
+    subject: IntArray  # of each piece
 
 
 @saved("sample")
@@ -46,13 +57,23 @@ class Sample:
     source: Source | None = field(default=None, compare=False)  # to find groups=; never saved
     # The clusters that the data declare, coded as by `clusters`. They apply without groups=.
     cluster: IntArray | None = None
+    pieces: Pieces | None = None  # if given, a "subject" above is a piece of one
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "source": None}
 
+    @property
+    def histories(self) -> FollowUp:
+        """The follow-up of the real subjects, however it was cut."""
+        return self.follow_up if self.pieces is None else self.pieces.whole
+
     def count(self, subjects: BoolArray | None = None) -> int:
-        """Count subjects, with their frequency weights."""
-        return round(float(self.counts.sum() if subjects is None else self.counts @ subjects))
+        """Count real subjects, with their frequency weights. One with a marked piece counts."""
+        if self.pieces is None:
+            return round(float(self.counts.sum() if subjects is None else self.counts @ subjects))
+        if subjects is not None and len(subjects) == len(self.pieces.subject):
+            subjects = np.bincount(self.pieces.subject, subjects) > 0
+        return self.pieces.whole.n_subjects if subjects is None else int(subjects.sum())
 
     def predictor(self, key: str = "") -> Predictor:
         """Make one equation's predictor, for a solver."""
@@ -66,17 +87,40 @@ class Sample:
         if subjects.any():
             columns.refuse(self.follow_up.by_row(subjects), self.frame.index, problem, advice)
 
+    def columns(self, value: Any, option: str) -> list[pd.Series]:
+        """Read an option that is given after the model is built, for all the user's rows."""
+        if self.source is not None and self.source.formula is not None:
+            return self.source.columns(value, option)
+        source = self.source or Source(pd.DataFrame(index=self.index))
+        several = isinstance(value, list | tuple) and len(value) != len(self.index)
+        names: list[Hashable] = list(value) if several else [value]
+        if absent := [one for one in names if isinstance(one, str) and one not in source.labels]:
+            why = (
+                "was built from arrays"
+                if self.schema.from_arrays
+                else "was copied or loaded, and keeps only the columns that it was fitted to"
+            )
+            raise ValueError(
+                f"{option}= names the column {listing(absent)}, but this model {why}. Pass the "
+                f"values instead, as in {option}=data[{absent[0]!r}]."
+            )
+        return source.columns(value, option)
+
     def clusters(self, groups: Any) -> IntArray:
         """Code `groups=` for each subject, or for each member of a two-phase cohort."""
-        source = self.source
-        if source is None:
-            source = Source.of_arrays(pd.Series(0, index=self.index), None)
-        given = source.columns(groups, "groups")
         if self.cohort is None:
-            rows, unit = self.position, self.follow_up.subject
+            codes = self.code_clusters(self.columns(groups, "groups"), self.position, self.histories.subject)
+            codes = codes if self.pieces is None else codes[self.pieces.subject]
         else:
             rows = np.flatnonzero(self.cohort.member >= 0)
-            unit = self.cohort.member[rows]
+            codes = self.code_clusters(self.columns(groups, "groups"), rows, self.cohort.member[rows])
+        is_declared = self.source is not None and self.source.cluster and self.cluster is not None
+        if is_declared and not np.array_equal(codes, np.asarray(self.cluster)):
+            raise ValueError("groups= conflicts with cluster() in the formula. Use one.")
+        return codes
+
+    def code_clusters(self, given: list[pd.Series], rows: IntArray, unit: IntArray) -> IntArray:
+        """Code the cluster of each unit, from the user's `rows` and the unit of each."""
         codes, index = encode([one.iloc[rows] for one in given])[0], self.index[rows]
         columns.refuse(codes < 0, index, "groups is missing", "Give every subject a cluster.")
         if codes.max() == 0:

@@ -1,5 +1,6 @@
 """What a fit remembers of its columns, so that it can read new rows."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,8 +10,9 @@ import pandas as pd
 from statsurv._checks import listing
 from statsurv._saved import saved
 from statsurv._typing import BoolArray, FloatArray, IntArray
-from statsurv.data import columns
-from statsurv.data.design import Design
+from statsurv.data import columns, frames
+from statsurv.data.formula.design import Design
+from statsurv.data.formula.equation import Computed
 from statsurv.data.levels import Levels, factorize, per_group
 from statsurv.data.time_terms import TimeTerms
 
@@ -38,15 +40,16 @@ class Schema:
 
     designs: dict[str, Design]
     strata: Levels | None = None
-    offset: Any = None  # its column's name, if it was given by name
+    offset: Hashable = None  # its column's name, if it was given by name
     has_offset: bool = False
     time: str | None = None
     time_terms: dict[str, TimeTerms] = field(default_factory=dict)
     from_arrays: bool = False
     outcome: str = "time"  # the left side, for the summary
+    computed: tuple[Computed, ...] = ()  # strata and offsets that the formula makes from columns
 
     @property
-    def variables(self) -> list[Any]:
+    def variables(self) -> list[Hashable]:
         """The columns that the equations read."""
         used = (name for design in self.designs.values() for name in design.variables)
         return [name for name in dict.fromkeys(used) if name != self.time]
@@ -68,7 +71,7 @@ class Schema:
                     f"shape {array.shape}."
                 )
             new = pd.DataFrame(array, columns=self.variables)
-        return columns.as_frame(new, "The new data")
+        return frames.as_frame(new, "The new data")
 
     def read(
         self,
@@ -84,7 +87,7 @@ class Schema:
         if not len(frame):
             raise ValueError("The new data have no rows.")
         stratum, shift = self._strata(frame, strata), self._offset(frame, offset)
-        index, curve = frame.index, np.arange(len(frame))
+        index, curve = frame.index, np.arange(len(frame), dtype=np.intp)
         begin, end = np.full(len(frame), -np.inf), np.full(len(frame), np.inf)
         is_path = subject is not None or start is not None
         if is_path:
@@ -105,6 +108,12 @@ class Schema:
         stratum = np.maximum(stratum, 0)
         return NewRows(index, valid, stratum, curve, begin, end, exog, shift, frame, is_path)
 
+    def _column(self, frame: pd.DataFrame, name: Hashable, purpose: str) -> pd.Series:
+        for one in self.computed:
+            if one.code == name and name not in frame.columns:
+                return one.on(frame)
+        return columns.column(frame, name, purpose)
+
     def _strata(self, frame: pd.DataFrame, given: Any) -> IntArray:
         if self.strata is None:
             if given is not None:
@@ -112,7 +121,7 @@ class Schema:
             return np.zeros(len(frame), dtype=np.intp)
         if given is None:
             purpose = "The model has strata, so a prediction without strata="
-            values = [columns.column(frame, name, purpose) for name in self.strata.names]
+            values = [self._column(frame, name, purpose) for name in self.strata.names]
         else:
             several = given if len(self.strata.names) > 1 else [given]
             several = (
@@ -126,7 +135,7 @@ class Schema:
             return np.zeros(len(frame))
         if given is None:
             name = "offset" if self.offset is None else self.offset
-            series = columns.column(
+            series = self._column(
                 frame, name, "The model has an offset, so a prediction without offset="
             )
         else:

@@ -1,41 +1,25 @@
 """Where a model's columns come from: a formula and a frame, or arrays."""
 
-import builtins
-import re
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import patsy
 
-from statsurv._typing import BoolArray, FloatArray
-from statsurv.data import columns
-from statsurv.data.design import Design, check_finite
-from statsurv.data.expressions import Uses, find_uses
-from statsurv.data.outcome import Interval, Outcome, Surv
+from statsurv._typing import BoolArray
+from statsurv.data import columns, frames
+from statsurv.data.formula import syntax
+from statsurv.data.formula.compiling import compile_factor
+from statsurv.data.formula.equation import Computed, Equation
+from statsurv.data.formula.expressions import Column, Node, variables
+from statsurv.data.formula.response import read_response
+from statsurv.data.formula.scope import Scope, scope_of
+from statsurv.data.formula.screening import as_columns
+from statsurv.data.formula.syntax import Term
+from statsurv.data.outcome import Outcome
 
-_ALWAYS_IN_SCOPE = {"Surv": Surv, "Interval": Interval, "np": np}
-
-
-@dataclass
-class Equation:
-    """A right side that has not yet seen the data."""
-
-    terms: list[patsy.Term] | None  # None: use the columns as they are
-    variables: list[Any]
-    required: list[Any]  # a row is incomplete if one of these is missing
-    env: patsy.EvalEnvironment
-
-    def learn(self, frame: pd.DataFrame) -> tuple[Design, FloatArray]:
-        """Build the design on complete rows."""
-        if self.terms is None:
-            design, matrix = Design.of_columns(frame, self.variables)
-        else:
-            design, matrix = Design.of_terms(self.terms, frame, self.env)
-        check_finite(matrix, design.names, frame.index)
-        return design, matrix
+_SPECIALS = ("strata", "offset", "cluster")
 
 
 @dataclass
@@ -43,12 +27,15 @@ class Source:
     """The user's rows, with the means to find the outcome, equations and options among them."""
 
     frame: pd.DataFrame
-    env: patsy.EvalEnvironment
-    response: Any  # code in a formula; otherwise an Outcome or an array of times
-    main: Any  # the main equation's terms, or its columns
+    env: Scope = field(default_factory=lambda: scope_of({}))
+    response: Any = None  # code in a formula; otherwise an Outcome or an array of times
+    main: list[Term] | Equation = field(default_factory=list)  # the main equation
     formula: str | None = None
     labelled: bool = True  # False if the frame was made from bare arrays
     subset: BoolArray | None = None  # the rows of `whole` that `frame` holds
+    cluster: list[Hashable] = field(default_factory=list)  # the columns in cluster()
+    computed: dict[Hashable, Computed] = field(default_factory=dict)  # for strata() and the like
+    warnings: list[str] = field(default_factory=list)
     whole: pd.DataFrame = field(init=False)
 
     def __post_init__(self) -> None:
@@ -57,25 +44,22 @@ class Source:
             self.frame = self.frame[self.subset]
 
     @classmethod
-    def of_formula(
-        cls, formula: str, data: Any, env: patsy.EvalEnvironment, subset: Any = None
-    ) -> "Source":
-        """Split a formula. The user's own names win over `Surv`, `Interval` and `np`."""
-        frame, description = columns.as_frame(data), parse(formula)
-        left = description.lhs_termlist
-        if len(left) != 1 or len(left[0].factors) != 1:
+    def of_formula(cls, formula: str, data: Any, env: Scope, subset: Any = None) -> "Source":
+        """Split a formula. `options` must then take its ``strata()`` and the like."""
+        frame, parsed = frames.as_frame(data), syntax.parse(formula)
+        if len(parsed.left) != 1 or len(parsed.left[0]) != 1:
             raise ValueError(
                 "The formula needs one outcome on its left side, such as Surv(time, status) or "
                 f"Interval(left, right); got {formula!r}."
             )
-        return cls(
-            frame,
-            env.with_outer_namespace(_ALWAYS_IN_SCOPE),
-            left[0].factors[0].code,
-            description.rhs_termlist,
-            formula,
-            subset=None if subset is None else _read_subset(subset, frame),
-        )._with_rows()
+        rows = None if subset is None else frames.read_subset(subset, frame)
+        source = cls(frame, env, parsed.left[0][0], list(parsed.right), formula, subset=rows)
+        source.warnings += [
+            f"In a formula, {name}** crosses {name} with itself, which adds nothing. For a power, "
+            f"write I({name}**2)."
+            for name in parsed.idle_powers
+        ]
+        return source._with_rows()
 
     @classmethod
     def of_arrays(cls, endog: Any, exog: Any) -> "Source":
@@ -83,27 +67,90 @@ class Source:
         parts = list(endog.parts.values()) if isinstance(endog, Outcome) else [endog]
         labelled = [one for one in (exog, *parts) if isinstance(one, pd.Series | pd.DataFrame)]
         index = labelled[0].index if labelled else columns.as_series(parts[0], "endog").index
-        env = patsy.EvalEnvironment([_ALWAYS_IN_SCOPE])
-        source = cls(pd.DataFrame(index=index), env, endog, [], labelled=bool(labelled))
+        source = cls(pd.DataFrame(index=index), response=endog, labelled=bool(labelled))
         source.main = source.equation([] if exog is None else exog, "exog", prefix="x")
         return source._with_rows()
-
-    def options(self, options: dict[str, Any]) -> dict[str, Any]:
-        """Add the formula's ``strata()`` and ``offset()`` to a model's options."""
-        merged = dict(options)
-        for term in list(self.main) if self.formula else []:
-            if found := re.fullmatch(r"(strata|offset)\((\w+)\)", term.name()):
-                if merged.get(found[1]) is not None:
-                    raise ValueError(f"{found[1]}= conflicts with {term.name()} in the formula.")
-                merged[found[1]] = found[2]
-                self.main = [other for other in self.main if other != term]
-        return merged
 
     def _with_rows(self) -> "Source":
         if not len(self.frame):
             where = " in subset=" if len(self.whole) else ""
             raise ValueError(f"The data have no rows{where}.")
         return self
+
+    def options(self, options: dict[str, Any]) -> dict[str, Any]:
+        """Move the formula's ``strata()`` and ``offset()`` to a model's options.
+
+        This also notes ``cluster()``, and lets "." stand for the columns that nothing else uses.
+        """
+        if self.formula is None or isinstance(self.main, Equation):
+            return options
+        if syntax.parse(self.formula).has_dot:
+            self.main = list(syntax.parse(self.formula, self._unused(options)).right)
+        found = self._specials(self.main)
+        self.main = [term for term in self.main if len(term) > 1 or term[0] not in found]
+        given: dict[str, list[str]] = {name: [] for name in _SPECIALS}
+        for code, name in found.items():
+            if name != "strata" and any(code in term for term in self.main):
+                raise ValueError(f"{code} must be a term of its own, not part of an interaction.")
+            given[name] += _special_arguments(code)
+        if len(given["offset"]) > 1:
+            given["offset"] = [" + ".join(f"({one})" for one in given["offset"])]
+        merged = dict(options)
+        for name in ("strata", "offset"):
+            if given[name] and options.get(name) is not None:
+                raise ValueError(f"{name}= conflicts with {name}() in the formula. Use one.")
+            if labels := [self._compute(code, options) for code in dict.fromkeys(given[name])]:
+                merged[name] = labels if len(labels) > 1 else labels[0]
+        self.cluster = [self._compute(code, options) for code in given["cluster"]]
+        return merged
+
+    def _specials(self, terms: Iterable[Term]) -> dict[str, str]:
+        """Find the factors that call a special function, unless the user has one of that name."""
+        called = {code: syntax.function_name(code) for term in terms for code in term}
+        return {
+            code: name
+            for code, name in called.items()
+            if name in _SPECIALS and not callable(self.env.namespace.get(name))
+        }
+
+    def _unused(self, options: Mapping[str, Any]) -> tuple[Hashable, ...]:
+        assert isinstance(self.main, list)
+        codes = [one for code in self._specials(self.main) for one in _special_arguments(code)]
+        used = set(self.variables([self.response, *codes]))
+        for option in ("status", "entry", "start", "strata", "offset", "subject", *_WEIGHTS):
+            value = options.get(option)
+            named = value if isinstance(value, list | tuple) else [getattr(value, "name", value)]
+            used |= {one for one in named if isinstance(one, str)}
+        unused = tuple(name for name in self.whole.columns if name not in used)
+        if not unused:
+            raise ValueError("The formula's . stands for no column: the model uses them all.")
+        return unused
+
+    def _compute(self, code: str, options: Mapping[str, Any]) -> Hashable:
+        """Make a column of an argument of ``strata()`` or the like, and give its name."""
+        node = compile_factor(code, self, self.env)
+        if isinstance(options.get("time"), str) and options["time"] in variables(node):
+            raise ValueError(f"{code!r} cannot change with time. Split the subjects' rows instead.")
+        if isinstance(node, Column):
+            return node.name
+        self.computed[code], values = self._computed(code)
+        self.add(code, values)
+        return code
+
+    def _computed(self, code: str) -> tuple[Computed, pd.Series]:
+        equation = Equation.of_terms([(code,)], self, self.env)
+        self.warnings += equation.warnings
+        for name in equation.sources:
+            self.add(name, equation.columns[name])
+        return Computed.learn(code, equation)
+
+    def variables(self, codes: Iterable[str]) -> list[Hashable]:
+        """List the columns that some factors of a formula read."""
+        return [name for code in codes for name in variables(compile_factor(code, self, self.env))]
+
+    def evaluate(self, code: str) -> pd.Series:
+        """Give one factor of a formula on every row, with NaN where it is missing."""
+        return self.lookup(code) if code in self.labels else self._computed(code)[1]
 
     def column(self, value: Any, option: str) -> pd.Series:
         """Read an option that is a column name or an array."""
@@ -125,124 +172,96 @@ class Source:
             return [self.column(one, option) for one in value]
         return [self.column(value, option)]
 
-    def outcome(self, status: Any) -> tuple[dict[str, pd.Series], list[pd.Series]]:
-        """Return the outcome's columns by role, and those whose gaps a comparison has hidden."""
-        response, hidden = self.response, []
+    def outcome(self, status: Any) -> tuple[dict[str, pd.Series], dict[Hashable, BoolArray]]:
+        """Return the outcome's columns by role, and the gaps that a comparison has hidden."""
+        response, hidden = self.response, {}
         if self.formula is not None:
-            uses = find_uses([response])
-            variables = self._variables(uses)
-            hidden = [self.frame[v] for v in variables if v in uses.compared - uses.guarded]
-            scope = {**vars(patsy.builtins), **{v: _comparable(self.frame[v]) for v in variables}}
-            try:
-                response = self.env.eval(response, inner_namespace=scope)
-            except (TypeError, ValueError, AttributeError) as error:
-                kinds = ", ".join(f"{v!r} is {self.frame[v].dtype}" for v in variables)
-                raise TypeError(f"Cannot compute {response}, where {kinds}. {error}") from error
+            found = read_response(response, self, self.env)
+            response, hidden = found.value, found.gaps
+            self.warnings += [one for one in found.warnings if one not in self.warnings]
         if not isinstance(response, Outcome):
-            time = self.column(response, "time")
-            everyone = pd.Series(1, index=time.index, name="status")
-            event = everyone if status is None else self.column(status, "status")
-            return {"time": time, "status": event}, hidden
-        if status is not None:
+            response = Outcome("Surv", {"time": response})
+        elif status is not None:
             raise ValueError(f"status= conflicts with {response.kind}(), which already holds it.")
-        parts = {role: self.column(values, role) for role, values in response.parts.items()}
-        return parts, hidden if response.kind == "Surv" else []
+        given = response.parts if status is None else {**response.parts, "status": status}
+        parts = {role: self.column(values, role) for role, values in given.items()}
+        return response.completed(parts), hidden
 
-    def equation(self, spec: Any, option: str, prefix: str | None = None) -> Equation:
+    def equation(
+        self, spec: Any, option: str, prefix: str | None = None, time: str | None = None
+    ) -> Equation:
         """Read a right side: terms, a formula without a left side, or columns of numbers."""
         if isinstance(spec, Equation):
             return spec
         if isinstance(spec, str):
-            description = parse(spec)
-            if description.lhs_termlist:
-                raise ValueError(f"{option}= takes the right side of a formula only, not {spec!r}.")
-            spec = description.rhs_termlist
-        if isinstance(spec, list) and all(isinstance(one, patsy.Term) for one in spec):
-            uses = find_uses(factor.code for term in spec for factor in term.factors)
-            variables = self._variables(uses)
-            required = [name for name in variables if name not in uses.guarded]
-            return Equation(spec, variables, required, self.env)
-        given = _named_columns(spec, prefix or option)
-        for name, values in given.items():
+            parsed = syntax.parse(spec)
+            if parsed.left or parsed.has_dot or self._specials(parsed.right):
+                raise ValueError(
+                    f"{option}= takes the right side of a formula only, without ., strata(), "
+                    f"offset() or cluster(); got {spec!r}."
+                )
+            spec = list(parsed.right)
+        if isinstance(spec, list) and all(map(_is_term, spec)):
+            return Equation.of_terms(spec, self, self.env, time)
+        given = {}
+        for name, values in frames.named_columns(spec, prefix or option).items():
             aligned = self.column(values, option)
             if name in self.frame.columns and not aligned.equals(self.frame[name]):
                 raise ValueError(
                     f"{option} has a column {name!r} that differs from the data's own."
                 )
             self.add(name, aligned)
-        return Equation(None, list(given), list(given), self.env)
+            given[name] = self.frame[name]
+        return Equation.of_columns(given)
 
-    def add(self, name: Any, values: Any) -> None:
+    def add(self, name: Hashable, values: pd.Series | np.ndarray) -> None:
         """Add a column, leaving the user's frame as it is."""
         self.frame = self.frame.copy(deep=False)
         self.frame[name] = values.array if isinstance(values, pd.Series) else values
 
-    def _variables(self, uses: Uses) -> list[str]:
-        """Keep the names that are columns, bringing in those that the caller holds as arrays."""
-        found = []
-        for name in uses.names:
-            if name not in self.frame.columns:
-                value = self.env.namespace.get(name)
-                if self._is_column(value):
-                    self.add(name, self.column(value, name))
-                elif self._is_other_value(name, bare=name in uses.bare):
-                    continue
-            columns.column(self.frame, name, "The formula")
-            found.append(name)
-        return found
+    # What a formula asks of its data: see `statsurv.data.formula.compiling.Table`.
 
-    def _is_column(self, value: Any) -> bool:
-        is_vector = isinstance(value, pd.Series | np.ndarray) and value.ndim == 1
-        return is_vector and len(value) in (len(self.frame), len(self.whole))
+    @property
+    def labels(self) -> pd.Index:
+        return self.frame.columns
 
-    def _is_other_value(self, name: str, *, bare: bool) -> bool:
-        """Tell knots or a matrix in the caller's scope from, say, a missing column `id`."""
-        if name in self.env.namespace:
-            return not bare or np.ndim(self.env.namespace[name]) > 0
-        return not bare and (hasattr(patsy.builtins, name) or hasattr(builtins, name))
+    def lookup(self, name: Hashable) -> pd.Series:
+        return columns.column(self.frame, name, "The formula")
 
+    def has_rows(self, value: Any) -> bool:
+        is_array = isinstance(value, pd.Series | pd.Index | pd.Categorical | np.ndarray)
+        is_array |= isinstance(value, pd.DataFrame | list) and len(value) > _LONGEST_LITERAL
+        return is_array and np.ndim(value) > 0 and len(value) in (len(self.frame), len(self.whole))
 
-def parse(formula: str) -> patsy.ModelDesc:
-    """Parse a formula."""
-    if not isinstance(formula, str):
-        raise TypeError(f"The formula must be a string, not {type(formula).__name__}.")
-    return _parse(formula)
-
-
-@lru_cache(maxsize=64)  # simulations fit one formula many times, and nothing changes the answer
-def _parse(formula: str) -> patsy.ModelDesc:
-    try:
-        return patsy.ModelDesc.from_formula(formula)
-    except patsy.PatsyError as error:
-        raise ValueError(f"Cannot read the formula: {error}") from error
+    def adopt(self, name: str, value: Any) -> Node | None:
+        if not self.has_rows(value):
+            return None
+        if np.ndim(value) == 1:
+            series = self.column(value, name)
+            if not name.isidentifier() and series.equals(self.frame.get(series.name)):
+                return Column(series.name)  # data.age, or R's data$age
+            self.add(name, series)
+            return Column(name)
+        parts = [self.column(one, name) for one in frames.named_columns(value, name).values()]
+        if isinstance(value, pd.DataFrame) and any(one.dtype.kind not in "fiub" for one in parts):
+            return None
+        matrix = np.column_stack([columns.numbers(one, name) for one in parts])
+        node, made = as_columns(name, matrix, self.frame.index)
+        for label, values in made.items():
+            self.add(label, values)
+        return node
 
 
-def _comparable(values: pd.Series) -> pd.Series:
-    """Let arithmetic work on any numeric type. Times keep theirs, which says how to read them."""
-    return columns.plain(values) if values.dtype.kind in "iuO" else values
+_WEIGHTS = ("weights", "freq_weights")
+_LONGEST_LITERAL = 12  # a shorter list is taken for knots or levels, even beside as few rows
 
 
-def _named_columns(matrix: Any, prefix: str) -> dict[Any, Any]:
-    if isinstance(matrix, pd.Series):
-        return {f"{prefix}1" if matrix.name is None else matrix.name: matrix}
-    if isinstance(matrix, pd.DataFrame) or type(matrix).__module__.startswith("polars"):
-        frame = columns.as_frame(matrix)
-        keep = (lambda s: s) if isinstance(matrix, pd.DataFrame) else (lambda s: s.array)
-        return {name: keep(columns.column(frame, name, prefix)) for name in frame.columns}
-    array = np.asanyarray(matrix)
-    if array.ndim not in (1, 2):
-        raise ValueError(
-            f"Covariates must be a matrix of rows by columns, not of shape {array.shape}."
-        )
-    array = array[:, None] if array.ndim == 1 else array
-    return {f"{prefix}{j + 1}": array[:, j] for j in range(array.shape[1])}
+def _is_term(value: object) -> bool:
+    return isinstance(value, tuple) and all(isinstance(one, str) for one in value)
 
 
-def _read_subset(subset: Any, frame: pd.DataFrame) -> BoolArray:
-    """Read `subset=`, as statsmodels does: booleans, or index labels."""
-    if isinstance(subset, str) or columns.plain(pd.Series(subset).dropna()).dtype == bool:
-        return columns.numbers(columns.resolve(subset, frame, "subset"), "subset") == 1
-    labels = pd.Index(subset)
-    if not (labels.is_unique and labels.isin(frame.index).all()):
-        raise ValueError("subset must be booleans, or labels of the data's index with no repeats.")
-    return frame.index.isin(labels)
+def _special_arguments(code: str) -> list[str]:
+    found = [one for one in syntax.arguments(code) if not one.startswith(("shortlabel", "sep="))]
+    if not found or any(one.startswith("na.group") for one in found):
+        raise ValueError(f"{code} must name columns only. Fill missing values with .fillna().")
+    return found

@@ -7,7 +7,7 @@ import pandas as pd
 
 from statsurv._saved import saved
 from statsurv._typing import FloatArray, IntArray
-from statsurv.data.design import Design
+from statsurv.data.formula.design import Design
 from statsurv.estimation.predictor import Product, Tabulated, Varying
 
 
@@ -47,11 +47,11 @@ class TimeTerms:
         by_time = np.empty((len(times), len(self.pivots)))
         for j in range(len(self.pivots)):
             pivot = self.pivots.iloc[[j]]
-            level = self.design.build(pivot)[0, j]
+            level = self.design.build(pivot, "ignore")[0, j]
             then = rows.assign(**{self.time: pivot[self.time].item()})
-            always = pivot.iloc[np.zeros(len(times), dtype=int)].assign(**{self.time: times})
-            by_row[:, j] = self.design.build(then)[:, j]
-            by_time[:, j] = self.design.build(always)[:, j] / level
+            always = pivot.iloc[np.zeros(len(times), dtype=np.intp)].assign(**{self.time: times})
+            by_row[:, j] = self.design.build(then, "ignore")[:, j]
+            by_time[:, j] = self.design.build(always, "ignore")[:, j] / level
         return ProductPaths(by_row, by_time)
 
     def predictor(
@@ -67,7 +67,7 @@ class TimeTerms:
 @saved("time-terms.product-paths")
 @dataclass(frozen=True)
 class ProductPaths:
-    """Columns such as ``x:np.log(t)``, looked up without patsy."""
+    """Columns such as ``x:np.log(t)``, looked up in two tables."""
 
     by_row: FloatArray
     by_time: FloatArray
@@ -81,7 +81,7 @@ class ProductPaths:
 @saved("time-terms.general-paths")
 @dataclass(frozen=True)
 class GeneralPaths:
-    """Columns such as ``I(t > wait)``, built by patsy for each pair of row and time."""
+    """Columns such as ``I(t > wait)``, built for each pair of row and time."""
 
     design: Design
     time: str
@@ -89,4 +89,5 @@ class GeneralPaths:
     times: FloatArray
 
     def __call__(self, rows: IntArray, times: IntArray) -> FloatArray:
-        return self.design.build(self.rows.take(rows).assign(**{self.time: self.times[times]}))
+        pairs = self.rows.take(rows).assign(**{self.time: self.times[times]})
+        return self.design.build(pairs, "ignore")

@@ -1,10 +1,12 @@
 """Two-phase designs: a covariate that is measured on a subsample of the cohort."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import logit, ndtr
 
 from statsurv._checks import listing
 from statsurv._saved import saved
@@ -15,6 +17,7 @@ from statsurv.data.source import Source
 from statsurv.estimation.linalg import standardize
 from statsurv.estimation.selection import Selection
 
+REFUTED = 3.5  # standard errors by which the cases' selection may differ from the design's
 EXTREME_WEIGHT = 100.0
 EXTREME_SHARE = 0.1  # of the cohort, for one subject to stand for
 
@@ -76,8 +79,42 @@ class TwoPhase:
 class SamplingReport:
     """A two-phase design as it was fitted: ``res.sampling``."""
 
-    def __init__(self, table: pd.DataFrame, description: str) -> None:
-        self._table, self._description = table, description
+    _coefficients: pd.DataFrame | None = None
+
+    def __init__(self, table: pd.DataFrame, description: str, coefficients: pd.DataFrame | None) -> None:
+        self._table, self._description, self._coefficients = table, description, coefficients
+
+    def coefficients(self) -> pd.DataFrame:
+        """Tabulate the logistic model for selection.
+
+        Returns
+        -------
+        DataFrame
+            ``coef`` (a log odds ratio), ``se``, ``z`` and ``pvalue`` for each term, and with
+            ``by=`` for each cell. A cell in which all are selected has no model. A term that
+            cannot be estimated in a cell is NaN.
+
+        Examples
+        --------
+        >>> import statsurv as ss
+        >>> cohort = ss.datasets.load("nwtco")
+        >>> cohort["measured"] = cohort["in_subcohort"] | cohort["rel"]
+        >>> design = ss.TwoPhase("C(instit)", selected="measured", by="rel")
+        >>> res = ss.TransformationModel.from_formula(
+        ...     "Surv(edrel, rel) ~ C(histol)", cohort, sampling=design
+        ... ).fit()
+        >>> res.sampling.coefficients()[["coef", "se"]].round(2)
+                            coef    se
+        rel term
+        0   Intercept      -1.60  0.05
+            C(instit)[T.2]  0.11  0.17
+        """
+        if self._coefficients is None:
+            raise ValueError(
+                "There is no selection model to show: the probabilities were given by "
+                "probability=, or the results were saved by a release that did not keep it."
+            )
+        return self._coefficients.copy()
 
     def summary(self) -> pd.DataFrame:
         """Tabulate each cell's size, number selected, fraction selected and range of weights."""
@@ -111,9 +148,13 @@ def read_cohort(
     source: Source,
     member: IntArray,
     counts: FloatArray,
-    gaps: dict[Any, BoolArray],
+    gaps: dict[Hashable, BoolArray],
+    has_event: BoolArray,
 ) -> Cohort:
-    """Fit the selection model. `gaps` marks the rows that lack each of the model's variables."""
+    """Fit the selection model. 
+
+    `gaps` marks the rows that lack each of the model's variables, and `has_event` the cases' rows.
+    """
     if not isinstance(design, TwoPhase):
         raise TypeError(f"sampling must be a TwoPhase, not {type(design).__name__}.")
     inside = member >= 0
@@ -141,17 +182,19 @@ def read_cohort(
     cell, cells = np.zeros(len(first), dtype=np.intp), Levels(["cell"], ["all"])
     if design.by is not None:
         given = [one[inside] for one in source.columns(design.by, "by")]
-        _need_everywhere(given, "by=")
+        _need_everywhere({one.name: columns.is_missing(one) for one in given}, index, "by=")
         codes, cells = encode(given)
         cell = per_group(codes, group, first, index, "The sampling cell")
-    known = None
+    known = coefficients = None
     x: FloatArray = np.empty((len(first), 0))
     if design.probability is None:
         _refuse_empty_cells(selected, cell, cells)
         equation = source.equation(design.formula, "TwoPhase")
-        rows = source.frame[equation.variables][inside]
-        _need_everywhere([rows[name] for name in equation.required], "The selection model")
-        x = standardize(equation.learn(rows.iloc[first])[1])[0]
+        gaps = {name: gap[inside] for name, gap in equation.gaps.items()}
+        _need_everywhere(gaps, index, "The selection model")
+        rows = equation.rows(np.flatnonzero(inside)[first], source.frame.index)
+        learnt, x = equation.learn(rows)
+        names, (x, centre, scale) = learnt.names, standardize(x)
     else:
         given_probability = source.column(design.probability, "probability")
         known = each(columns.numbers(given_probability, "probability"), "probability")
@@ -159,12 +202,16 @@ def read_cohort(
             ~((known > 0) & (known <= 1)) & (selected | ~np.isnan(known)),
             index[first],
             f"probability must lie in (0, 1], but column {given_probability.name!r} does not",
-            "Give each subject's chance of being selected, not a weight or a percentage.",
+            "Give each subject's probability of being selected, not a weight or a percentage.",
         )
     if not selected.any():
         raise ValueError("Nobody is selected, so there are no rows to fit.")
     selection = Selection(selected, cell, each(counts, "freq_weights"), x, known)
-    return Cohort(selection, member, _report(design, selection, cells), _warnings(selection, cells))
+    if known is None:
+        coefficients = _coefficients(selection, names, centre, scale, None if design.by is None else cells)
+    is_case = np.bincount(group, has_event[inside]) > 0
+    warnings = _warnings(selection, cells) + _doubts_of_design(selection, is_case)
+    return Cohort(selection, member, _report(design, selection, cells, coefficients), warnings)
 
 
 def _read_selected(series: pd.Series) -> BoolArray:
@@ -178,12 +225,12 @@ def _read_selected(series: pd.Series) -> BoolArray:
     return values == 1
 
 
-def _need_everywhere(given: list[pd.Series], user: str) -> None:
-    for series in given:
+def _need_everywhere(gaps: dict[Hashable, BoolArray], index: pd.Index, user: str) -> None:
+    for name, gap in gaps.items():
         columns.refuse(
-            series.isna().to_numpy(),
-            series.index,
-            f"{user} needs {series.name!r} for the whole cohort, but it is missing",
+            gap,
+            index,
+            f"{user} needs {name!r} for the whole cohort, but it is missing",
             "Selection can depend only on what is known for everyone.",
         )
 
@@ -198,10 +245,10 @@ def _refuse_empty_cells(selected: BoolArray, cell: IntArray, cells: Levels) -> N
         )
 
 
-def _report(design: TwoPhase, selection: Selection, cells: Levels) -> SamplingReport:
+def _report(design: TwoPhase, selection: Selection, cells: Levels, coefficients: pd.DataFrame | None) -> SamplingReport:
     chosen, cell = selection.selected, selection.cell
-    size = np.bincount(cell, selection.counts).astype(int)
-    selected = np.bincount(cell, selection.counts * chosen).astype(int)
+    size = np.bincount(cell, selection.counts).astype(np.int64)
+    selected = np.bincount(cell, selection.counts * chosen).astype(np.int64)
     low, high = np.full((2, len(size)), np.nan)
     own, weights = cell[chosen], 1 / selection.probability[chosen]
     np.fmin.at(low, own, weights)
@@ -216,7 +263,7 @@ def _report(design: TwoPhase, selection: Selection, cells: Levels) -> SamplingRe
     else:
         description = f"by the selected fraction{within}"
     frame = pd.DataFrame({**table, "min_weight": low, "max_weight": high}, index=index)
-    return SamplingReport(frame, description)
+    return SamplingReport(frame, description, coefficients)
 
 
 def _warnings(selection: Selection, cells: Levels) -> list[str]:
@@ -252,7 +299,61 @@ def _warnings(selection: Selection, cells: Levels) -> list[str]:
     unreachable = selection.probability < 1e-6
     if selection.known is None and unreachable.any():
         found.append(
-            f"The selection model gives {unreachable.sum()} subjects no chance of selection, so "
+            f"The selection model gives {unreachable.sum()} subjects no probability of selection, so "
             "no weight, however extreme, stands for them. Simplify the model."
         )
     return found
+
+
+def _doubts_of_design(selection: Selection, is_case: BoolArray) -> list[str]:
+    """Test whether cases are selected more or less often than the design says, by a score test."""
+    q, cell, counts = selection.probability, selection.cell, selection.counts
+    if np.isnan(q).any():  # known for the selected only
+        return []
+    variance = counts * q * (1 - q)
+    share = np.bincount(cell, variance * is_case) / np.maximum(np.bincount(cell, variance), 1e-300)
+    contrast = is_case - share[cell]
+    score = (counts * (selection.selected - q)) @ contrast
+    if abs(score) <= max(REFUTED * np.sqrt(variance @ contrast**2), 1):
+        return []
+    cases = counts * is_case
+    return [
+        f"{cases @ selection.selected:,.0f} of the {cases.sum():,.0f} subjects with an event are "
+        f"selected, where the design expects {cases @ q:,.0f}. So selection depends on the outcome, "
+        "and the weights are wrong. Add the event's column to by= in TwoPhase, or correct "
+        "probability=."
+    ]
+
+
+def _coefficients(
+    selection: Selection,
+    names: list[str],
+    centre: FloatArray,
+    scale: FloatArray,
+    cells: Levels | None,
+) -> pd.DataFrame:
+    """Recover each cell's logistic model from its fitted log odds, in the covariates' units."""
+    cell, q = selection.cell, np.clip(selection.probability, 1e-15, 1 - 1e-15)
+    x, weights = np.vstack([np.ones(len(q)), selection.x.T]), selection.counts * q * (1 - q)
+    modelled = np.flatnonzero(np.bincount(cell, ~selection.selected))
+
+    def totals(values: FloatArray) -> FloatArray:
+        return np.stack([np.bincount(cell, values * one)[modelled] for one in x], axis=-1)
+
+    information = np.stack([totals(weights * one) for one in x], axis=-1)
+    inverse = np.linalg.pinv(information, 1e-12, hermitian=True)
+    to_units = np.diag([1.0, *1 / scale])
+    to_units[0, 1:] = -centre / scale
+    coef = np.einsum("ij,cjk,ck->ci", to_units, inverse, totals(weights * logit(q)))
+    se = np.sqrt(np.einsum("ij,cjk,ik->ci", to_units, inverse, to_units))
+    unexplained = np.abs(to_units - to_units @ inverse @ information).max(axis=2)
+    is_aliased = unexplained > 1e-4 * np.abs(to_units).max(axis=1)
+    coef, se = (np.where(is_aliased, np.nan, one).ravel() for one in (coef, se))
+    terms = ["Intercept", *names]
+    index = pd.Index(terms * len(modelled), name="term")
+    if cells is not None:
+        keys = pd.Index(cells.labels).take(modelled).repeat(len(terms))
+        levels = [keys.get_level_values(j) for j in range(keys.nlevels)]
+        index = pd.MultiIndex.from_arrays([*levels, index], names=[*cells.names, "term"])
+    table = {"coef": coef, "se": se, "z": coef / se, "pvalue": 2 * ndtr(-np.abs(coef / se))}
+    return pd.DataFrame(table, index)

@@ -1,0 +1,67 @@
+"""The left side of a formula."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from statsurv._typing import BoolArray
+from statsurv.data import labels
+from statsurv.data.formula import evaluation
+from statsurv.data.formula.compiling import Table, compile_factor
+from statsurv.data.formula.evaluation import Findings
+from statsurv.data.formula.expressions import Builtin, Call, Column, Node, variables
+from statsurv.data.formula.rows import Operand, Rows, Value, gaps_in
+from statsurv.data.formula.scope import Scope
+from statsurv.data.formula.screening import blame
+from statsurv.data.outcome import Interval, Outcome, Surv
+
+
+@dataclass(frozen=True)
+class Response:
+    """An outcome as the formula gives it."""
+
+    value: Operand  # an Outcome, or the times
+    gaps: dict[Hashable, BoolArray]  # missing values that a comparison has hidden, by column
+    warnings: list[str]
+
+
+def read_response(code: str, table: Table, scope: Scope) -> Response:
+    """Evaluate the left side on all rows."""
+    node = compile_factor(code, table, scope)
+    data = {name: table.lookup(name) for name in variables(node)}
+    function = evaluation.function_of(node) if isinstance(node, Call) else None
+    is_outcome = isinstance(node, Call) and (function is Surv or function is Interval)
+    gaps: dict[Hashable, BoolArray] = {}
+    findings = Findings()
+
+    def part(one: Node) -> Operand:
+        if isinstance(one, Column):  # as it is, since its type says how to read it
+            return data[one.name]
+        rows = Rows(data, next(iter(data.values())).index if data else pd.RangeIndex(0))
+        value = evaluation.learn(one, rows, findings)[1]
+        if function is not Interval:  # there a missing end means an open one
+            gaps.update(_hidden(code, one, value, rows))
+        return value.data
+
+    with evaluation.explained(code, data):
+        if isinstance(node, Call) and is_outcome:
+            args, kwargs = map(part, node.args), {k: part(v) for k, v in node.kwargs.items()}
+            value = function(*args, **kwargs)
+        else:
+            value = part(node)
+    if isinstance(node, Call) and node.function == Builtin("cbind"):
+        raise ValueError("Write an interval-censored outcome as Interval(left, right).")
+    warnings = findings.labels
+    if isinstance(value, Outcome) and any(value.parts.get("status") is v for v in data.values()):
+        warnings += labels.doubts_of_status_name(value.parts["status"])
+    return Response(value, gaps, list(dict.fromkeys(warnings)))
+
+
+def _hidden(code: str, node: Node, value: Value, rows: Rows) -> dict[Hashable, BoolArray]:
+    if value.missing is None or not rows.spans(value.data):
+        return {}
+    shown = gaps_in(value.data)
+    hidden = value.missing if shown is None else value.missing & np.logical_not(shown)
+    return blame(code, hidden, variables(node), rows)
