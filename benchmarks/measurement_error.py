@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
-import patsy
 import statsmodels.formula.api as smf
 
 import statsurv as ss
@@ -23,7 +22,7 @@ def fit(subjects, visits, **options):
 
 def mixed_model(subjects, visits):
     """Go from the frames to the mixed model's maximum and influence, as the whole model does."""
-    n, source = len(subjects), Source(subjects, patsy.EvalEnvironment.capture(), None, None)
+    n, source = len(subjects), Source(subjects)
     table = MarkerTable(source, "id", visits, "w ~ t", "t", "drop")
     data = table.learn(table.positions().to_numpy(np.intp), np.zeros(n, dtype=np.intp))[2]
     (found,) = data.fit(np.ones(n))

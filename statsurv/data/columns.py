@@ -1,15 +1,14 @@
 """Single columns: finding them, aligning them, and reading them as numbers."""
 
-import re
 import unicodedata
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from statsurv._checks import listing, suggestion, warn
+from statsurv._checks import listing, suggestion
 from statsurv._typing import BoolArray, FloatArray
 
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
@@ -143,7 +142,7 @@ def _is_plain(dtype: object) -> bool:
 
 
 def _fits_int64(series: pd.Series) -> bool:
-    return not len(series) or (-(2**63) <= series.min() and series.max() < 2**63)
+    return not len(series) or (series.min() >= -(2**63) and series.max() < 2**63)
 
 
 def as_labels(series: pd.Series, *, drop_unused: bool = True) -> pd.Series:
@@ -161,7 +160,7 @@ def for_expression(series: pd.Series) -> pd.Series:
     dtype = series.dtype
     if _is_plain(dtype) or (dtype.kind == "m" and isinstance(dtype, np.dtype)):
         return series
-    if dtype.kind == "m" or (dtype == object and types.infer_dtype(series) == "timedelta"):
+    if dtype.kind == "m" or (dtype.kind == "O" and types.infer_dtype(series) == "timedelta"):
         return pd.to_timedelta(series.astype(object))
     return as_labels(series, drop_unused=False)
 
@@ -184,7 +183,11 @@ def is_missing(series: pd.Series) -> BoolArray:
 def numbers(series: pd.Series, role: str, *, copy: bool = True) -> FloatArray:
     """Read a column as floats, with NaN where it is missing."""
     if _is_plain(series.dtype):
-        return np.array(series.to_numpy(), dtype=float) if copy else np.asarray(series.to_numpy(), float)
+        return (
+            np.array(series.to_numpy(), dtype=float)
+            if copy
+            else np.asarray(series.to_numpy(), float)
+        )
     if isinstance(series.dtype, pd.CategoricalDtype):
         series = series.astype(object)
     series = plain(series)
@@ -232,5 +235,3 @@ def finite(values: FloatArray, series: pd.Series, role: str, advice: str) -> Flo
     problem = f"{role} must be finite, but column {series.name!r} is infinite"
     refuse(np.isinf(values), series.index, problem, advice)
     return values
-
-

@@ -76,7 +76,10 @@ class Inputs:
         for series in (*self.strata, *self.extra.values()):
             self._require(series)
         self.blank = self._find_blank_rows(parts)
-        self.warnings = [*source.warnings, *(w for e in self.equations.values() for w in e.warnings)]
+        self.warnings = [
+            *source.warnings,
+            *(w for e in self.equations.values() for w in e.warnings),
+        ]
         if isinstance(options.status, str) and needs.label is None:
             self.warnings += labels.doubts_of_status_name(parts["status"])
         self.entry, self.start = self._times("entry"), self._times("start")
@@ -119,8 +122,12 @@ class Inputs:
     def _read_cluster(self) -> list[pd.Series]:
         source, own = self.source, self.needs.cluster
         if own is not None and source.cluster:
-            raise ValueError("This model has its own clusters, so remove cluster() from the formula.")
-        found = [*map(source.lookup, source.cluster)] if own is None else source.columns(own, "groups")
+            raise ValueError(
+                "This model has its own clusters, so remove cluster() from the formula."
+            )
+        found = (
+            [*map(source.lookup, source.cluster)] if own is None else source.columns(own, "groups")
+        )
         for series in found:
             self._require(series)
         return found
@@ -139,7 +146,9 @@ class Inputs:
             columns.refuse(
                 endless & ~blank,
                 self.source.frame.index,
-                "An interval needs at least one end, but both {!r} and {!r} are missing".format(*names),
+                "An interval needs at least one end, but both {!r} and {!r} are missing".format(
+                    *names
+                ),
                 "Remove those rows: they say nothing about the event.",
             )
             self._note_gap(names[0], blank)
@@ -211,7 +220,9 @@ class Inputs:
         source = self.source
         strata = {one.name: one for one in self.strata if one.name not in source.computed}
         read = {name: source.lookup(name) for one in self.computed for name in one.types}
-        return self.variables | {k: v for k, v in (strata | read).items() if k not in self.variables}
+        return self.variables | {
+            k: v for k, v in (strata | read).items() if k not in self.variables
+        }
 
     @property
     def computed(self) -> tuple[Computed, ...]:
@@ -245,7 +256,9 @@ class Inputs:
             why = f"a missing value in {listing(names)}" if incomplete.any() else "weights of zero"
             raise ValueError(f"No rows are left: all {len(index)} are dropped, for {why}.")
         if gaps:
-            self.warnings += losses.doubts_of_dropping(incomplete & ~self.blank, keep, self.times, gaps)
+            self.warnings += losses.doubts_of_dropping(
+                incomplete & ~self.blank, keep, self.times, gaps
+            )
         return keep, int(incomplete.sum()), None
 
     def _read_cohort(self, wanted: BoolArray, gaps: dict[Hashable, BoolArray]) -> Cohort:
@@ -269,5 +282,3 @@ def _spread(rows: BoolArray, subject: IntArray) -> BoolArray:
     marked = np.zeros(subject.max() + 2, dtype=bool)
     marked[subject[rows]] = True
     return marked[subject]
-
-

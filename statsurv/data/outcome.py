@@ -79,17 +79,17 @@ def Surv(
 def _as_interval(parts: dict[str, pd.Series], censoring: str) -> dict[str, pd.Series]:
     """Read R's status: 0 right-censored, 1 exact, 2 left-censored, 3 in an interval."""
     first, *others, status = parts.values()
-    if censoring == "left":
-        code = 2 - _read_status(status)
-    else:
-        code = columns.numbers(status, "event")
+    code = 2 - _read_status(status) if censoring == "left" else columns.numbers(status, "event")
     problem = f"With type={censoring!r} the status must be known, and 0, 1, 2 or 3, but is not"
     columns.refuse(~np.isin(code, range(4)), status.index, problem, "Correct or remove those rows.")
     time = columns.times(first, "time")
     end = columns.times(others[0], "time2") if others else time
     problem = "Status 3 needs both ends of the interval, but one is missing"
     columns.refuse((code == 3) & np.isnan(time + end), status.index, problem, "Fill it in.")
-    left, right = np.where(code == 2, np.nan, time), np.choose(code.astype(int), [np.nan, time, time, end])
+    left, right = (
+        np.where(code == 2, np.nan, time),
+        np.choose(code.astype(int), [np.nan, time, time, end]),
+    )
     return {
         "left": pd.Series(left, status.index, name=first.name),
         "right": pd.Series(right, status.index, name=[first, *others][-1].name),

@@ -48,7 +48,9 @@ def read_sample(
     choice("missing", options.missing, ("drop", "raise"))
     given = Inputs(source, equations, options, needs)
     keep, n_missing, cohort = given.choose_rows()
-    follow_up, pick, strata, ids, pieces = _follow(given, _Selection(np.flatnonzero(keep), keep.all()))
+    follow_up, pick, strata, ids, pieces = _follow(
+        given, _Selection(np.flatnonzero(keep), bool(keep.all()))
+    )
     index, first = pick(source.frame.index), follow_up.first_row[:-1]
 
     def each(values: np.ndarray, what: str) -> np.ndarray:

@@ -109,11 +109,15 @@ class Sample:
     def clusters(self, groups: Any) -> IntArray:
         """Code `groups=` for each subject, or for each member of a two-phase cohort."""
         if self.cohort is None:
-            codes = self.code_clusters(self.columns(groups, "groups"), self.position, self.histories.subject)
+            codes = self.code_clusters(
+                self.columns(groups, "groups"), self.position, self.histories.subject
+            )
             codes = codes if self.pieces is None else codes[self.pieces.subject]
         else:
             rows = np.flatnonzero(self.cohort.member >= 0)
-            codes = self.code_clusters(self.columns(groups, "groups"), rows, self.cohort.member[rows])
+            codes = self.code_clusters(
+                self.columns(groups, "groups"), rows, self.cohort.member[rows]
+            )
         is_declared = self.source is not None and self.source.cluster and self.cluster is not None
         if is_declared and not np.array_equal(codes, np.asarray(self.cluster)):
             raise ValueError("groups= conflicts with cluster() in the formula. Use one.")

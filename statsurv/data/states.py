@@ -12,6 +12,7 @@ from statsurv._checks import listing, suggestion
 from statsurv._saved import saved
 from statsurv._typing import BoolArray, IntArray
 from statsurv.data import columns
+from statsurv.data.labels import check_labels
 from statsurv.data.levels import factorize
 from statsurv.data.outcome import is_label, read_times
 from statsurv.data.reading import Needs, Options, read_sample
@@ -129,7 +130,7 @@ def _encode(
             f"States should be whole numbers or names, but {spent.name!r} and {to.name!r} hold "
             f"{listing(code, 4)}. Check state=, and the order of the outcome's columns."
         )
-    columns.check_labels(code, to.name)
+    check_labels(code, to.name)
     target = origin.copy()
     target[event] = np.array([code[label] for label in found[len(sources) :]])[reached]
     return list(code), origin, target

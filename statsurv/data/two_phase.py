@@ -81,7 +81,9 @@ class SamplingReport:
 
     _coefficients: pd.DataFrame | None = None
 
-    def __init__(self, table: pd.DataFrame, description: str, coefficients: pd.DataFrame | None) -> None:
+    def __init__(
+        self, table: pd.DataFrame, description: str, coefficients: pd.DataFrame | None
+    ) -> None:
         self._table, self._description, self._coefficients = table, description, coefficients
 
     def coefficients(self) -> pd.DataFrame:
@@ -151,7 +153,7 @@ def read_cohort(
     gaps: dict[Hashable, BoolArray],
     has_event: BoolArray,
 ) -> Cohort:
-    """Fit the selection model. 
+    """Fit the selection model.
 
     `gaps` marks the rows that lack each of the model's variables, and `has_event` the cases' rows.
     """
@@ -208,7 +210,9 @@ def read_cohort(
         raise ValueError("Nobody is selected, so there are no rows to fit.")
     selection = Selection(selected, cell, each(counts, "freq_weights"), x, known)
     if known is None:
-        coefficients = _coefficients(selection, names, centre, scale, None if design.by is None else cells)
+        coefficients = _coefficients(
+            selection, names, centre, scale, None if design.by is None else cells
+        )
     is_case = np.bincount(group, has_event[inside]) > 0
     warnings = _warnings(selection, cells) + _doubts_of_design(selection, is_case)
     return Cohort(selection, member, _report(design, selection, cells, coefficients), warnings)
@@ -245,7 +249,9 @@ def _refuse_empty_cells(selected: BoolArray, cell: IntArray, cells: Levels) -> N
         )
 
 
-def _report(design: TwoPhase, selection: Selection, cells: Levels, coefficients: pd.DataFrame | None) -> SamplingReport:
+def _report(
+    design: TwoPhase, selection: Selection, cells: Levels, coefficients: pd.DataFrame | None
+) -> SamplingReport:
     chosen, cell = selection.selected, selection.cell
     size = np.bincount(cell, selection.counts).astype(np.int64)
     selected = np.bincount(cell, selection.counts * chosen).astype(np.int64)
@@ -299,8 +305,8 @@ def _warnings(selection: Selection, cells: Levels) -> list[str]:
     unreachable = selection.probability < 1e-6
     if selection.known is None and unreachable.any():
         found.append(
-            f"The selection model gives {unreachable.sum()} subjects no probability of selection, so "
-            "no weight, however extreme, stands for them. Simplify the model."
+            f"The selection model gives {unreachable.sum()} subjects no probability of selection, "
+            "so no weight, however extreme, stands for them. Simplify the model."
         )
     return found
 
@@ -319,9 +325,9 @@ def _doubts_of_design(selection: Selection, is_case: BoolArray) -> list[str]:
     cases = counts * is_case
     return [
         f"{cases @ selection.selected:,.0f} of the {cases.sum():,.0f} subjects with an event are "
-        f"selected, where the design expects {cases @ q:,.0f}. So selection depends on the outcome, "
-        "and the weights are wrong. Add the event's column to by= in TwoPhase, or correct "
-        "probability=."
+        f"selected, where the design expects {cases @ q:,.0f}. So selection depends on the "
+        "outcome, and the weights are wrong. Add the event's column to by= in TwoPhase, or "
+        "correct probability=."
     ]
 
 

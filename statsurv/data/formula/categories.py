@@ -39,7 +39,7 @@ class Bins(Transform):
 def pandas_bins(cut: Callable[..., Operand], *args: Operand, **kwargs: Operand) -> Bins | None:
     """Learn ``pd.qcut``, or ``pd.cut`` with a number of bins."""
     named = dict(zip(("x", "bins", "right"), args, strict=False)) | kwargs
-    if cut is pd.cut and np.ndim(named.get("bins")) > 0:
+    if cut is pd.cut and np.ndim(named.get("bins", 0)) > 0:
         return None
     labels, edges = cut(*args, **kwargs, retbins=True)
     right = cut is pd.qcut or named.get("right", True)
@@ -167,5 +167,3 @@ def relevel(x: Operand, ref: Hashable) -> Recoding:
         raise ValueError(f"ref must be one of {listing(texts)}, not {ref!r}.")
     levels.insert(0, levels.pop(first))
     return Recoding(levels, levels)
-
-

@@ -1,4 +1,4 @@
-"""From factors to columns. patsy chooses the contrasts, but is shown no rows: it is slow on them."""
+"""From factors to columns. patsy chooses the contrasts, but sees no rows: it is slow on them."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
@@ -88,7 +88,9 @@ def outline(value: Operand, data: pd.Series | np.ndarray, code: str) -> Operand:
 
 
 def _outline_labels(value: Operand, data: pd.Series, code: str) -> Operand:
-    contrast, levels = (value.contrast, value.levels) if vocabulary.is_boxed(value) else (None, None)
+    contrast, levels = (
+        (value.contrast, value.levels) if vocabulary.is_boxed(value) else (None, None)
+    )
     if isinstance(data.dtype, pd.CategoricalDtype):
         codes = data.array.codes
         distinct = data.dtype.categories[np.unique(codes[codes >= 0])].tolist()

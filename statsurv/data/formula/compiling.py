@@ -13,6 +13,7 @@ import pandas as pd
 
 from statsurv.data.formula import evaluation, vocabulary
 from statsurv.data.formula.expressions import Builtin, Call, Code, Column, Constant, Imported, Node
+from statsurv.data.formula.rows import Operand
 from statsurv.data.formula.scope import Scope
 from statsurv.data.formula.syntax import to_python
 
@@ -167,7 +168,9 @@ class _Compiler:
                     return self._applied(name, None, [value, *args], kwargs)
                 if (nested := _as_nested_where(owner, name, args, kwargs)) is not None:
                     return self.node(nested)
-                return self._applied(name, Imported(owner.module, (*owner.path, name)), args, kwargs)
+                return self._applied(
+                    name, Imported(owner.module, (*owner.path, name)), args, kwargs
+                )
         return self._applied("__call__", None, [tree.func, *args], kwargs)
 
     def _quoted(self, tree: ast.expr) -> Column:
@@ -236,7 +239,9 @@ class _Compiler:
         given = {key: self.node(one) for key, one in kwargs.items()}
         call = Call(name, function, tuple(map(self.node, args)), given)
         if not any(isinstance(one, Column | Call) for one in call.operands):
-            values = [one.value for one in call.operands if isinstance(one, Constant)]
+            values: list[Operand] = [
+                one.value for one in call.operands if isinstance(one, Constant)
+            ]
             has_vector = any(self.table.has_rows(one) and np.ndim(one) == 1 for one in values)
             if not (has_vector and evaluation.needs_rows(call)):
                 folded = self._folded(call)

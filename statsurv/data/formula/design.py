@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from statsurv._checks import listing, warn
+from statsurv._checks import warn
 from statsurv._saved import saved
 from statsurv._typing import BoolArray, FloatArray, IntArray
 from statsurv.data import columns, labels, memory
@@ -65,7 +65,9 @@ class Variable:
         numbers = pd.Series(columns.numbers(values, "This covariate"), values.index, name=name)
         if self.kind == "b" and numbers.isin([0, 1]).all():
             return numbers.astype(bool)
-        return numbers.astype(np.int64) if self.kind == "i" and (numbers % 1 == 0).all() else numbers
+        return (
+            numbers.astype(np.int64) if self.kind == "i" and (numbers % 1 == 0).all() else numbers
+        )
 
 
 @dataclass(frozen=True)

@@ -10,16 +10,16 @@ from statsurv._saved import saved
 from statsurv._typing import BoolArray, FloatArray, IntArray
 from statsurv.data import columns
 from statsurv.data.formula import design as designs
+from statsurv.data.formula.categories import Recoding
 from statsurv.data.formula.compiling import Table, compile_factor
 from statsurv.data.formula.design import Design, Variable, check_finite
 from statsurv.data.formula.evaluation import Findings
 from statsurv.data.formula.expressions import Call, Constant, Node, calls, variables
-from statsurv.data.formula.categories import Recoding
-from statsurv.data.formula.vocabulary import is_boxed
 from statsurv.data.formula.rows import Rows, gaps_in
 from statsurv.data.formula.scope import Scope
 from statsurv.data.formula.screening import screen
 from statsurv.data.formula.syntax import Term
+from statsurv.data.formula.vocabulary import is_boxed
 
 
 @dataclass
@@ -66,8 +66,8 @@ class Equation:
     def _add(self, code: str, node: Node, rows: Rows) -> None:
         screened = screen(code, node, rows)
         self.nodes[code] = screened.node
-        self.columns |= screened.derived or rows.data
-        self.sources |= dict.fromkeys(screened.derived, list(rows.data))
+        self.columns.update(screened.derived or rows.data)
+        self.sources |= {name: list(rows.data) for name in screened.derived}
         self.warnings += screened.warnings
         for name, gap in screened.gaps.items():
             self.gaps[name] = gap | self.gaps.get(name, False)

@@ -13,9 +13,9 @@ import pandas as pd
 from statsurv.data import columns, labels
 from statsurv.data.formula import missing, vocabulary
 from statsurv.data.formula.categories import Recoding
-from statsurv.data.formula.splines import BSpline
 from statsurv.data.formula.expressions import Builtin, Call, Column, Constant, Node, variables
 from statsurv.data.formula.rows import ARRAYS, Operand, Rows, Value
+from statsurv.data.formula.splines import BSpline
 
 _NO_ROWS = Rows({}, pd.RangeIndex(0))
 _COMPARES_LABELS = {"==", "!=", "in", "not in", "isin", "eq", "ne"}

@@ -31,7 +31,7 @@ def read_response(code: str, table: Table, scope: Scope) -> Response:
     """Evaluate the left side on all rows."""
     node = compile_factor(code, table, scope)
     data = {name: table.lookup(name) for name in variables(node)}
-    function = evaluation.function_of(node) if isinstance(node, Call) else None
+    function: Operand = evaluation.function_of(node) if isinstance(node, Call) else None
     is_outcome = isinstance(node, Call) and (function is Surv or function is Interval)
     gaps: dict[Hashable, BoolArray] = {}
     findings = Findings()

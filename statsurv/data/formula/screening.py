@@ -10,7 +10,15 @@ from statsurv._typing import BoolArray, IntArray
 from statsurv.data import columns
 from statsurv.data.formula import evaluation, missing, transforms, vocabulary
 from statsurv.data.formula.evaluation import Findings, aligned, evaluate_despite_gaps, function_of
-from statsurv.data.formula.expressions import Builtin, Call, Column, Constant, Node, calls, variables
+from statsurv.data.formula.expressions import (
+    Builtin,
+    Call,
+    Column,
+    Constant,
+    Node,
+    calls,
+    variables,
+)
 from statsurv.data.formula.rows import Rows, gaps_in, union
 
 PROBED_ROWS = 200
@@ -28,7 +36,7 @@ class Screened:
     node: Node
     gaps: dict[Hashable, BoolArray]  # the rows that lack it, by the column or term to blame
     # The value of a factor that reads other rows. It is computed once, and `node` reads it.
-    derived: dict[str, pd.Series] = field(default_factory=dict)
+    derived: dict[Hashable, pd.Series] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
 
 
@@ -72,12 +80,14 @@ def blame(
 
 def as_columns(
     name: str, data: pd.Series | np.ndarray, index: pd.Index
-) -> tuple[Node, dict[str, pd.Series]]:
+) -> tuple[Node, dict[Hashable, pd.Series]]:
     """Make columns of a vector or a matrix, and the expression that reads them."""
     if isinstance(data, pd.Series):
         return Column(name), {name: data.rename(name)}
     labels = [f"{name}[{j}]" for j in range(data.shape[1])]
-    made = {label: pd.Series(data[:, j], index, name=label) for j, label in enumerate(labels)}
+    made: dict[Hashable, pd.Series] = {
+        label: pd.Series(data[:, j], index, name=label) for j, label in enumerate(labels)
+    }
     return Call("cbind", Builtin("cbind"), tuple(map(Column, labels))), made
 
 

@@ -1,18 +1,15 @@
 """Splines and polynomials, which keep the knots and scale of the fitted rows."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from statsurv._checks import listing, whole_number
 from statsurv._saved import saved
 from statsurv._typing import FloatArray
-from statsurv.data import columns
 from statsurv.data.formula.rows import Operand
 from statsurv.data.formula.transforms import Numbers, Transform, finite_numbers, numbers
-from statsurv.data.levels import factorize
 
 
 @saved("formula.b-spline")
@@ -56,7 +53,9 @@ def bs(
     """Learn B-splines, from patsy's arguments or R's."""
     degree, has_intercept = whole_number("degree", degree, 0), include_intercept or intercept
     bounds = (lower_bound, upper_bound) if Boundary_knots is None else Boundary_knots
-    return _b_spline(finite_numbers(x), df, degree + has_intercept, knots, bounds, degree, has_intercept)
+    return _b_spline(
+        finite_numbers(x), df, degree + has_intercept, knots, bounds, degree, has_intercept
+    )
 
 
 def _b_spline(
@@ -140,7 +139,5 @@ def poly(x: Operand, degree: int = 1, raw: bool = False) -> Polynomial:
     if len(np.unique(values)) < size:
         raise ValueError(f"A polynomial of degree {degree} needs {size} distinct values.")
     centre, scale = float(values.mean()), float(values.std())
-    r = np.linalg.qr(np.vander((values - centre) / scale, size, increasing=True), mode="r")
+    r = np.linalg.qr(np.vander((values - centre) / scale, size, increasing=True))[1]
     return Polynomial(centre, scale, (np.linalg.inv(r) * np.sign(r.diagonal()))[:, 1:])
-
-

@@ -1,21 +1,17 @@
 """Functions that learn something from the fitted rows, and then keep it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
-import patsy
 
-from statsurv._checks import listing, whole_number
 from statsurv._saved import saved
 from statsurv._typing import FloatArray
 from statsurv.data import columns
 from statsurv.data.formula.rows import Operand
-from statsurv.data.levels import factorize
 
 Numbers: TypeAlias = Sequence[float] | FloatArray
 
@@ -56,11 +52,11 @@ class PatsyTransform(Transform):
         own = make()
         own.memorize_chunk(*_on_finite_rows(args)[0], **kwargs)
         own.memorize_finish()
-        return cls(type(own), vars(own))
+        return cls(type(own), dict(vars(own)))
 
     def __call__(self, x: Operand, /, *args: Operand, **kwargs: Operand) -> Operand:
         own: Operand = object.__new__(self.kind)
-        vars(own).update(self.state)
+        own.__dict__.update(self.state)
         given, finite = _on_finite_rows((x, *args))
         if finite is None:
             return own.transform(*given, **kwargs)
@@ -82,5 +78,3 @@ def _on_finite_rows(args: tuple[Operand, ...]) -> tuple[Sequence[Operand], np.nd
     if finite.all():
         return args, None
     return [one[finite] if by else one for one, by in zip(args, is_column, strict=True)], finite
-
-

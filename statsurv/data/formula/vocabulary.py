@@ -90,7 +90,9 @@ def _power(base: Operand, exponent: Operand) -> Operand:
         raise TypeError("^ is a power, as ** is. For an exclusive or, write a != b.")
     result = (base * 1.0) ** exponent  # integers would overflow in silence
     is_whole = _kind(base) in "iu" and _kind(exponent) in "iu" and np.min(exponent) >= 0
-    return base**exponent if is_whole and np.max(np.abs(result)) < columns.EXACT_INTEGERS else result
+    return (
+        base**exponent if is_whole and np.max(np.abs(result)) < columns.EXACT_INTEGERS else result
+    )
 
 
 def _compare(test: Callable[[Operand, Operand], Operand], a: Operand, b: Operand) -> Operand:
@@ -117,7 +119,7 @@ def _log(x: Operand, base: float | None = None) -> Operand:
 def _ifelse(test: Operand, yes: Operand, no: Operand) -> Operand:
     if {_kind(yes), _kind(no)} & set("OU"):  # NumPy would turn NaN into the text "nan"
         yes, no = np.asarray(yes, dtype=object), np.asarray(no, dtype=object)
-    chosen = _like(test, np.where(truth(test), yes, no))
+    chosen = _like(test, np.asarray(np.where(truth(test), yes, no)))
     return columns.for_expression(chosen) if isinstance(chosen, pd.Series) else chosen
 
 
