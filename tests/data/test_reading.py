@@ -146,6 +146,7 @@ def test_a_gap_in_long_data_drops_the_subject_unless_the_model_allows_gaps():
     assert model(data, COUNTING, subject="id", transformation="po").nobs == 59
 
 
+ODDS = {**BY_SUBJECT, "transformation": "po"}
 SECOND = LONG.index[LONG["id"].duplicated()][0]
 
 
@@ -163,8 +164,8 @@ SECOND = LONG.index[LONG["id"].duplicated()][0]
         (put(LONG, 0, stop=0), COUNTING, {}, "stop must come after start"),
         (LONG.assign(start=0), COUNTING, BY_SUBJECT, "overlap"),
         (LONG.assign(status=1), COUNTING, BY_SUBJECT, "ProportionalRateModel"),
-        (put(LONG, SECOND, site=7), COUNTING, {**BY_SUBJECT, "strata": "site"}, "stratum.*varies"),
-        (put(LONG, SECOND, w=0), COUNTING, {**BY_SUBJECT, "weights": "w"}, "weights.*varies"),
+        (put(LONG, SECOND, site=7), COUNTING, {**ODDS, "strata": "site"}, "stratum.*varies"),
+        (put(LONG, SECOND, w=0), COUNTING, {**ODDS, "weights": "w"}, "weights.*varies"),
         (SPREAD.eval("left = left * (1 - start)"), INTERVAL, BY_START, "outcome.*varies"),
         (SPREAD.eval("start = start + 0.1"), INTERVAL, BY_START, "first start"),
         (SPREAD, INTERVAL, {"start": "start"}, "needs subject="),

@@ -171,7 +171,7 @@ def test_doubtful_designs_warn(cohort):
         (cohort, {"probability": np.ones(300)}, "probability of 1 but are not selected"),
         (cohort, {"probability": np.full(300, 0.001)}, "extreme"),
         (cohort, {"by": lonely & (lonely.cumsum() < 8)}, "One subject stands for all"),
-        (cohort, {"formula": "selected"}, "no chance of selection"),
+        (cohort, {"formula": "selected"}, "no probability of selection"),
     ]:
         with pytest.warns(UserWarning, match=message):
             res = fit(data, ss.TwoPhase(**design))

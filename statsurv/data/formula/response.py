@@ -11,7 +11,15 @@ from statsurv.data import labels
 from statsurv.data.formula import evaluation
 from statsurv.data.formula.compiling import Table, compile_factor
 from statsurv.data.formula.evaluation import Findings
-from statsurv.data.formula.expressions import Builtin, Call, Column, Node, variables
+from statsurv.data.formula.expressions import (
+    Builtin,
+    Call,
+    Column,
+    Constant,
+    Imported,
+    Node,
+    variables,
+)
 from statsurv.data.formula.rows import Operand, Rows, Value, gaps_in
 from statsurv.data.formula.scope import Scope
 from statsurv.data.formula.screening import blame
@@ -33,6 +41,11 @@ def read_response(code: str, table: Table, scope: Scope) -> Response:
     data = {name: table.lookup(name) for name in variables(node)}
     function: Operand = evaluation.function_of(node) if isinstance(node, Call) else None
     is_outcome = isinstance(node, Call) and (function is Surv or function is Interval)
+    for one in node.args if isinstance(node, Call) and is_outcome else ():
+        if isinstance(one, Constant | Imported) and not isinstance(one.value, str):
+            name = one.name if isinstance(one, Constant) else one.module
+            if name and not pd.api.types.is_list_like(one.value):
+                table.lookup(name)  # the user's variable of this name is no column
     gaps: dict[Hashable, BoolArray] = {}
     findings = Findings()
 

@@ -26,7 +26,7 @@ _TERM_OPERATORS = {"~", "+", "-", "*", "/", ":", "**", "^", "%in%"}
 # The words bind more loosely than comparisons, as R's & and | do and Python's do not.
 _PYTHON = {"&": " and ", "&&": " and ", "|": " or ", "||": " or ", "!": " not ", "%in%": " in "}
 _PYTHON |= {"^": "**", "%%": "%", "%/%": "//"}
-_RANGE = re.compile(r"(?<![\w.])(\d+)\s*:\s*(\d+)(?![\w.])")
+_RANGE = re.compile(r"(?<![\w.])(\d+)\s*:\s*(\d+)$")
 
 
 @dataclass(frozen=True)
@@ -180,7 +180,7 @@ def to_python(code: str, columns: Container[Hashable]) -> str:
         elif text in (")", "]", "}"):
             brackets = brackets[:-1]
         elif before == ":" and kind == "number" and brackets[-1:] in ([], ["("]):
-            out = re.sub(_RANGE.pattern + "$", r"[*range(\1, \2 + 1)]", out)
+            out = _RANGE.sub(r"seq(\1, \2)", out)
     return out.strip()
 
 

@@ -175,7 +175,7 @@ def _seq(
 ) -> FloatArray:
     if length_out is not None:
         return np.linspace(from_, to, length_out)
-    step = 1 if by is None else by
+    step = by or (1 if to >= from_ else -1)
     return from_ + step * np.arange(int((to - from_) / step + 1e-10) + 1)
 
 
@@ -263,7 +263,6 @@ def learner(function: Operand) -> Callable[..., Transform | None] | None:
     return None
 
 
-_ALONE = "must be a term of its own in the model's main formula"
 _SPLINE = "For a smooth effect, write ns(x, df=4)."
 _REMEDIES = {
     "tt": "For an effect that changes over time, write x + x:log(t) and pass time='t'.",
@@ -276,7 +275,7 @@ _REMEDIES = {
     "strat": "Write strata().",
     "pol": "Write poly(x, 2, raw=True).",
     "case_when": "Nest ifelse(), or use np.select().",
-    **{name: f"{name}() {_ALONE}." for name in ("offset", "cluster")},
+    **dict.fromkeys(("offset", "cluster"), "Make it a term of its own in the main formula."),
 }
 
 
