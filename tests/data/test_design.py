@@ -5,8 +5,8 @@ import pandas as pd
 import patsy
 import pytest
 from numpy.testing import assert_allclose
-from statsurv.data.formula.scope import capture
 
+from statsurv.data.formula.scope import capture
 from statsurv.data.source import Source
 
 RNG = np.random.default_rng(0)

@@ -14,7 +14,7 @@ from statsurv.data import columns, labels
 from statsurv.data.formula import missing, vocabulary
 from statsurv.data.formula.categories import Recoding
 from statsurv.data.formula.expressions import Builtin, Call, Column, Constant, Node, variables
-from statsurv.data.formula.rows import ARRAYS, Operand, Rows, Value
+from statsurv.data.formula.rows import ARRAYS, Operand, Rows, Value, in_order
 from statsurv.data.formula.splines import BSpline
 
 _NO_ROWS = Rows({}, pd.RangeIndex(0))
@@ -168,7 +168,7 @@ def in_days(data: Operand) -> Operand:
 def aligned(data: Operand, index: pd.Index) -> pd.Series | np.ndarray:
     """Give a term's value in the order of the rows: a column, or a matrix of numbers."""
     if isinstance(data, pd.Series | pd.DataFrame) and len(data) == len(index):
-        data = _in_order(data, index)
+        data = in_order(data, index)
     if not isinstance(data, ARRAYS):
         data = np.asarray(data, dtype=None if np.ndim(data) == 2 else object)
     if data.ndim not in (1, 2) or len(data) != len(index):
@@ -182,21 +182,6 @@ def aligned(data: Operand, index: pd.Index) -> pd.Series | np.ndarray:
         return np.asarray(data, dtype=float)
     series = data if isinstance(data, pd.Series) else pd.Series(data, index, copy=False)
     return columns.plain(series, drop_unused=False)
-
-
-def _in_order(data: pd.Series | pd.DataFrame, index: pd.Index) -> pd.Series | pd.DataFrame:
-    if data.index is index or data.index.equals(index):
-        return data
-    if isinstance(data.index, pd.RangeIndex) and data.index.equals(pd.RangeIndex(len(index))):
-        return data.set_axis(index)  # made from a bare array
-    if (groups := data.index.nlevels - index.nlevels) > 0:  # groupby puts its keys in front
-        data = data.droplevel(list(range(groups)))
-    if not (index.is_unique and index.isin(data.index).all()):
-        raise ValueError(
-            "Its index does not match that of the data, so its rows cannot be aligned. Give the "
-            "data an index without repeats, or make the term a column."
-        )
-    return data.reindex(index)
 
 
 def evaluate_despite_gaps(

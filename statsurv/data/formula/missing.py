@@ -12,7 +12,7 @@ import pandas as pd
 from statsurv._typing import BoolArray
 from statsurv.data.formula import vocabulary
 from statsurv.data.formula.expressions import Call
-from statsurv.data.formula.rows import Operand, Rows, Value, gaps_in, union
+from statsurv.data.formula.rows import Operand, Rows, Value, gaps_in, in_order, union
 
 _TESTS = {"isna", "isnull", "notna", "notnull", "isnan", "isfinite", "isnat", "is_na"}
 _FILLS = {"fillna", "combine_first", "coalesce", "nan_to_num", *_TESTS}
@@ -42,12 +42,12 @@ def after(
         return inherited
     if call.name in CHOICES and (branches := _branches(call, operands)):
         return _chosen(*branches, len(rows))
-    gaps = gaps_in(result)
+    gaps = _shown(result, rows)
     if call.name in _FILLS:
         return gaps
-    seen = union(gaps_in(one.data) for one in operands if rows.spans(one.data))
+    seen = union(_shown(one.data, rows) for one in operands if rows.spans(one.data))
     if inherited is not None and _may_fill(call, function, operands):
-        inherited = union(_hidden(one, rows) for one in operands)
+        inherited = union(hidden(one, rows) for one in operands)
         return union([inherited, gaps])
     if gaps is None or any(one.in_time for one in operands):
         return inherited
@@ -99,9 +99,17 @@ def _may_fill(call: Call, function: Callable[..., Operand], operands: list[Value
     return False
 
 
-def _hidden(value: Value, rows: Rows) -> BoolArray | None:
+def _shown(data: Operand, rows: Rows) -> BoolArray | None:
+    """Find the rows whose data are NaN, in whatever order a step has left them."""
+    gaps = gaps_in(data)
+    if gaps is None or not isinstance(data, pd.Series | pd.DataFrame):
+        return gaps
+    return gaps_in(in_order(data, rows.index))
+
+
+def hidden(value: Value, rows: Rows) -> BoolArray | None:
     """Find the rows that are missing although their data do not show it."""
     if value.missing is None or not rows.spans(value.data):
         return None
-    shown = gaps_in(value.data)
+    shown = _shown(value.data, rows)
     return value.missing if shown is None else value.missing & ~shown

@@ -3,12 +3,11 @@
 from collections.abc import Hashable
 from dataclasses import dataclass
 
-import numpy as np
 import pandas as pd
 
 from statsurv._typing import BoolArray
 from statsurv.data import labels
-from statsurv.data.formula import evaluation
+from statsurv.data.formula import evaluation, missing
 from statsurv.data.formula.compiling import Table, compile_factor
 from statsurv.data.formula.evaluation import Findings
 from statsurv.data.formula.expressions import (
@@ -20,7 +19,7 @@ from statsurv.data.formula.expressions import (
     Node,
     variables,
 )
-from statsurv.data.formula.rows import Operand, Rows, Value, gaps_in
+from statsurv.data.formula.rows import Operand, Rows
 from statsurv.data.formula.scope import Scope
 from statsurv.data.formula.screening import blame
 from statsurv.data.outcome import Interval, Outcome, Surv
@@ -54,8 +53,10 @@ def read_response(code: str, table: Table, scope: Scope) -> Response:
             return data[one.name]
         rows = Rows(data, next(iter(data.values())).index if data else pd.RangeIndex(0))
         value = evaluation.learn(one, rows, findings)[1]
-        if function is not Interval:  # there a missing end means an open one
-            gaps.update(_hidden(code, one, value, rows))
+        lacking = missing.hidden(value, rows)
+        if lacking is not None and function is not Interval:  # where a missing end is an open one
+            for name, gap in blame(code, lacking, variables(one), rows).items():
+                gaps[name] = gap | gaps.get(name, False)
         return value.data
 
     with evaluation.explained(code, data):
@@ -70,11 +71,3 @@ def read_response(code: str, table: Table, scope: Scope) -> Response:
     if isinstance(value, Outcome) and any(value.parts.get("status") is v for v in data.values()):
         warnings += labels.doubts_of_status_name(value.parts["status"])
     return Response(value, gaps, list(dict.fromkeys(warnings)))
-
-
-def _hidden(code: str, node: Node, value: Value, rows: Rows) -> dict[Hashable, BoolArray]:
-    if value.missing is None or not rows.spans(value.data):
-        return {}
-    shown = gaps_in(value.data)
-    hidden = value.missing if shown is None else value.missing & np.logical_not(shown)
-    return blame(code, hidden, variables(node), rows)

@@ -80,3 +80,19 @@ def union(masks: Iterable[BoolArray | None]) -> BoolArray | None:
         if mask is not None:
             total = mask if total is None else total | mask
     return total
+
+
+def in_order(data: pd.Series | pd.DataFrame, index: pd.Index) -> pd.Series | pd.DataFrame:
+    """Put a value's rows in the order of the data."""
+    if data.index is index or data.index.equals(index):
+        return data
+    if isinstance(data.index, pd.RangeIndex) and data.index.equals(pd.RangeIndex(len(index))):
+        return data.set_axis(index)  # made from a bare array
+    if (groups := data.index.nlevels - index.nlevels) > 0:  # groupby puts its keys in front
+        data = data.droplevel(list(range(groups)))
+    if not (index.is_unique and index.isin(data.index).all()):
+        raise ValueError(
+            "Its index does not match that of the data, so its rows cannot be aligned. Give the "
+            "data an index without repeats, or make the term a column."
+        )
+    return data.reindex(index)
