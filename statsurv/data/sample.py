@@ -1,6 +1,6 @@
 """The checked data of one model."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -87,37 +87,64 @@ class Sample:
         if subjects.any():
             columns.refuse(self.follow_up.by_row(subjects), self.frame.index, problem, advice)
 
-    def columns(self, value: Any, option: str) -> list[pd.Series]:
+    def by_subject(self, values: FloatArray) -> pd.DataFrame:
+        """Label a row of values for each subject, adding up those of its pieces."""
+        table = pd.DataFrame(values, self.ids)
+        return table if self.pieces is None else table.groupby(level=0, sort=False).sum()
+
+    def with_values(self, changes: Mapping[Hashable, object]) -> tuple[pd.DataFrame, FloatArray]:
+        """Give the fitted rows with some columns set to one value, and their offset."""
+        if changes and self.pieces is not None:
+            raise ValueError(
+                "Curves cannot be averaged over subjects whose weights or strata change. Use "
+                "predict() with the covariates of interest."
+            )
+        read = [one.types for one in self.schema.designs.values()]
+        for types in (*read, *(one.types for one in self.schema.computed)):
+            for term, variable in types.items():
+                if changed := [name for name in variable.sources if name in changes]:
+                    raise ValueError(
+                        f"{listing(changed)} cannot be set, since the value of {term!r} on a row "
+                        "depends on the other rows."
+                    )
+        frame, offset = self.frame.copy(), self.offset
+        for name, value in changes.items():
+            frame[name] = value
+        if any(
+            one.code == self.schema.offset and one.types.keys() & changes.keys()
+            for one in self.schema.computed
+        ):
+            offset = self.schema.read_offset(frame)
+        return frame, offset
+
+    def column(self, value: Any, option: str) -> pd.Series:
         """Read an option that is given after the model is built, for all the user's rows."""
+        return self._source_of(value, option).column(value, option)
+
+    def _source_of(self, value: Any, option: str) -> Source:
         if self.source is not None and self.source.formula is not None:
-            return self.source.columns(value, option)
+            return self.source
         source = self.source or Source(pd.DataFrame(index=self.index))
         several = isinstance(value, list | tuple) and len(value) != len(self.index)
-        names: list[Hashable] = list(value) if several else [value]
+        names = list(value) if several else [value]
         if absent := [one for one in names if isinstance(one, str) and one not in source.labels]:
-            why = (
-                "was built from arrays"
-                if self.schema.from_arrays
-                else "was copied or loaded, and keeps only the columns that it was fitted to"
-            )
+            why = "was copied or loaded, and no longer has the frame"
             raise ValueError(
-                f"{option}= names the column {listing(absent)}, but this model {why}. Pass the "
-                f"values instead, as in {option}=data[{absent[0]!r}]."
+                f"{option}= names the column {listing(absent)}, but this model "
+                f"{'was built from arrays' if self.schema.from_arrays else why}. Pass the values "
+                f"instead, as in {option}=data[{absent[0]!r}]."
             )
-        return source.columns(value, option)
+        return source
 
     def clusters(self, groups: Any) -> IntArray:
         """Code `groups=` for each subject, or for each member of a two-phase cohort."""
+        given = self._source_of(groups, "groups").columns(groups, "groups")
         if self.cohort is None:
-            codes = self.code_clusters(
-                self.columns(groups, "groups"), self.position, self.histories.subject
-            )
+            codes = self.code_clusters(given, self.position, self.histories.subject)
             codes = codes if self.pieces is None else codes[self.pieces.subject]
         else:
             rows = np.flatnonzero(self.cohort.member >= 0)
-            codes = self.code_clusters(
-                self.columns(groups, "groups"), rows, self.cohort.member[rows]
-            )
+            codes = self.code_clusters(given, rows, self.cohort.member[rows])
         is_declared = self.source is not None and self.source.cluster and self.cluster is not None
         if is_declared and not np.array_equal(codes, np.asarray(self.cluster)):
             raise ValueError("groups= conflicts with cluster() in the formula. Use one.")

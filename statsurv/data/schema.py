@@ -86,7 +86,7 @@ class Schema:
         frame = self.frame(new)
         if not len(frame):
             raise ValueError("The new data have no rows.")
-        stratum, shift = self._strata(frame, strata), self._offset(frame, offset)
+        stratum, shift = self._strata(frame, strata), self.read_offset(frame, offset)
         index, curve = frame.index, np.arange(len(frame), dtype=np.intp)
         begin, end = np.full(len(frame), -np.inf), np.full(len(frame), np.inf)
         is_path = subject is not None or start is not None
@@ -130,7 +130,8 @@ class Schema:
             values = [columns.resolve(one, frame, "strata") for one in several]
         return self.strata.find(values, "stratum")
 
-    def _offset(self, frame: pd.DataFrame, given: Any) -> FloatArray:
+    def read_offset(self, frame: pd.DataFrame, given: Any = None) -> FloatArray:
+        """Give the offset of new rows."""
         if given is None and not self.has_offset:
             return np.zeros(len(frame))
         if given is None:

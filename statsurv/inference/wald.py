@@ -1,29 +1,12 @@
 """Wald tests that do not depend on the units of covariates."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
-import patsy
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
-from statsurv._checks import listing
 from statsurv._typing import FloatArray
 
 RANK_TOLERANCE = 1e-8  # on the correlation scale
-
-
-def constraints(names: list[str], spec: Any) -> tuple[FloatArray, FloatArray]:
-    """Read hypotheses R·params = q from a string, a matrix or a pair."""
-    if not names:
-        raise ValueError("The model has no coefficients to test.")
-    try:
-        parsed = patsy.DesignInfo(names).linear_constraint(spec)
-    except (patsy.PatsyError, ValueError) as error:
-        raise ValueError(
-            f"Cannot read the hypothesis: {error}\nThe coefficients are {listing(names, 30)}."
-        ) from error
-    return parsed.coefs, parsed.constants.ravel()
 
 
 def quadratic_form(effect: FloatArray, covariance: FloatArray) -> tuple[float, int]:

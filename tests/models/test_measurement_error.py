@@ -320,7 +320,7 @@ def test_saving(res):
         (None, {"marker": "w ~ t + x"}, "marker_by"),
         (None, {"marker": "w ~ 0 + t"}, "intercept"),
         (None, {"marker": "ww ~ t"}, "'ww'"),
-        (None, {"marker": "w ~ cr(t, df=3)"}, "constraints='center'"),
+        (None, {"marker": "w ~ t + I(2 * t)"}, "collinear"),
         (None, {"time": "day"}, "time column 'day'"),
         (None, {"terms": "z + w"}, "cannot use 'w'"),
         (None, {"terms": "z + z:t"}, "cannot use the time 't'"),

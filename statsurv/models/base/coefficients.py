@@ -9,6 +9,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
 from statsurv._checks import level, listing, warn
 from statsurv._typing import FloatArray, Seed
+from statsurv.data.formula.constraints import constraints
 from statsurv.graphics.forest import plot_forest
 from statsurv.inference import covariance, wald
 from statsurv.inference.resampling import Resampling, WeightedRefit, run_replicates
@@ -186,7 +187,7 @@ class CoefficientResults(ResultsBase, Generic[OwnFit]):
     # Wald tests
 
     def _constraints(self, spec: Any) -> tuple[FloatArray, FloatArray]:
-        return wald.constraints(self.model.exog_names, spec)
+        return constraints(self.model.exog_names, spec)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Give Wald confidence intervals for the coefficients."""

@@ -61,11 +61,16 @@ class Diagnostics:
                 raise ValueError("Schoenfeld residuals belong to events, so they cannot collapse.")
             return self._schoenfeld()
         if kind == "deviance":
+            if collapse and sample.pieces is not None:
+                raise ValueError(
+                    "Deviance residuals cannot collapse where weights or strata change within a "
+                    "subject. Use martingale residuals."
+                )
             values = residuals.deviance(self.estimate, by_subject=collapse)
         else:
             values = self._additive_residuals(kind)
             values = self.estimate.problem.follow_up.by_subject(values) if collapse else values
-        table = pd.DataFrame(values, sample.ids) if collapse else on_rows(sample, values)
+        table = sample.by_subject(values) if collapse else on_rows(sample, values)
         if kind in ("score", "dfbeta"):
             return self._by_coefficient(table)
         if len(causes) == 1:

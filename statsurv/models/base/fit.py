@@ -176,10 +176,10 @@ class Fit(ABC):
 
     def sample_facts(self) -> Facts:
         """Count the subjects by what is known of their event, and the rows left out."""
-        sample, seen = self.sample, self.sample.follow_up
+        sample, seen = self.sample, self.sample.histories
         in_interval = seen.interval_censored
         from_entry = in_interval & (seen.left == seen.entry)
-        events = round(seen.by_row(sample.counts) @ seen.event)
+        events = round(sample.follow_up.by_row(sample.counts) @ seen.event)
         facts: Facts = [("Subjects", sample.count())]
         if seen.is_long:
             facts.append(("Rows", seen.n_rows))
@@ -190,7 +190,7 @@ class Fit(ABC):
             "Interval-censored": sample.count(in_interval & ~from_entry),
             "Right-censored": 0 if recur else sample.count(seen.censored),
             "Delayed entries": sample.count(seen.entry != ORIGIN),
-            "Strata": seen.n_strata if sample.schema.strata else 0,
+            "Strata": sample.follow_up.n_strata if sample.schema.strata else 0,
             "Rows of zero weight": sample.n_weightless,
         }
         facts += [(label, count) for label, count in optional.items() if count]

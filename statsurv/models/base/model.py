@@ -8,12 +8,12 @@ from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 import pandas as pd
-import patsy
 
 from statsurv import _checks
 from statsurv._checks import choice, listing, suggestion
 from statsurv._threads import one_blas_thread
 from statsurv._typing import FloatArray, Seed
+from statsurv.data.formula.scope import Scope, capture
 from statsurv.data.reading import SHARED_OPTIONS, Needs, Options, read_sample
 from statsurv.data.sample import Sample
 from statsurv.data.source import Source
@@ -66,7 +66,7 @@ class SurvivalModel(ModelBase, Generic[OwnEstimator, OwnResults]):
         offset: Any = None,
         subset: Any = None,
         *,
-        eval_env: int | patsy.EvalEnvironment = 0,
+        eval_env: int | Scope = 0,
         **options: Any,
     ) -> Self:
         """Build the model from a formula and a frame.
@@ -74,20 +74,21 @@ class SurvivalModel(ModelBase, Generic[OwnEstimator, OwnResults]):
         Parameters
         ----------
         formula : str
-            A patsy formula with ``Surv(...)``, ``Interval(...)`` or a time on its left side.
+            A formula as in patsy or R, with ``Surv(...)``, ``Interval(...)`` or a time on its left
+            side. It may hold ``strata()``, ``offset()`` and ``cluster()``.
             It runs as Python code, so use only formulas that you trust.
         data : DataFrame
             pandas or polars. It is never changed.
         status, entry, strata, offset : str or array_like, optional
             As for the class, in the order that ``PHReg`` takes them.
         subset : array_like, optional
-            The rows to use, as booleans or index labels.
+            The rows to use, as booleans, index labels or a slice of labels.
         eval_env : int or patsy.EvalEnvironment
             Where the formula finds names that are not columns. 0 is the caller.
         **options
             Any other keyword of the class.
         """
-        env = patsy.EvalEnvironment.capture(eval_env, reference=1)
+        env = capture(eval_env, reference=1)
         shared = {"status": status, "entry": entry, "strata": strata, "offset": offset}
         options.update({name: value for name, value in shared.items() if value is not None})
         source = Source.of_formula(formula, data, env, subset)

@@ -90,15 +90,13 @@ class Predictions:
         """Read the fitted rows as new ones, with some columns set."""
         self.fit.check_fitted_rows(changes)
         sample = self.fit.sample
-        frame, seen = sample.frame.copy(), sample.follow_up
-        for name, value in changes.items():
-            frame[name] = value
+        (frame, offset), seen = sample.with_values(changes), sample.follow_up
         if not (paths and seen.is_long and self.curves.takes_paths):
             rows = seen.first_row[:-1] if paths else np.argsort(sample.position)
-            return sample.schema.read(frame.iloc[rows], offset=sample.offset[rows])
+            return sample.schema.read(frame.iloc[rows], offset=offset[rows])
         start = np.maximum(seen.times[seen.start], 0.0)
         start[seen.first_row[:-1]] = 0.0
-        return sample.schema.read(frame, offset=sample.offset, subject=seen.subject, start=start)
+        return sample.schema.read(frame, offset=offset, subject=seen.subject, start=start)
 
     def request(
         self,

@@ -10,7 +10,7 @@ from statsurv._checks import choice, fits_in_memory, listing, suggestion, warn
 from statsurv._saved import saved
 from statsurv._typing import FloatArray, Seed
 from statsurv.data import columns
-from statsurv.data.design import Design
+from statsurv.data.formula.design import Design
 from statsurv.estimation.continuous_mark.sieve import Nodes
 from statsurv.graphics.continuous_mark import EffectScale, plot_effects
 from statsurv.graphics.curves import plot_curves

@@ -129,7 +129,7 @@ class CoxAalenFit(Fit):
         else:
             raise ValueError("Without a likelihood there are no score residuals. Use 'dfbeta'.")
         if collapse and sample.has_subject:
-            table = pd.DataFrame(sample.follow_up.by_subject(values), sample.ids)
+            table = sample.by_subject(sample.follow_up.by_subject(values))
         else:
             table = on_rows(sample, values)
         return table[0].rename(kind) if kind == "martingale" else table.set_axis(self.names, axis=1)

@@ -201,14 +201,10 @@ class LocationScaleResults(SurvivalResults[LocationScaleFit]):
     def _residual_groups(self, by: Any) -> pd.Series:
         """Read `by` for the rows of the rank equations."""
         sample = self._fit.sample
-        if isinstance(by, str) and (by in sample.frame or sample.source is None):
-            values = columns.column(sample.frame, by, "by=")
-        elif sample.source is None:
-            values = columns.resolve(by, pd.DataFrame(index=sample.index), "by").iloc[
-                sample.position
-            ]
+        if isinstance(by, str) and by in sample.frame:
+            values = sample.frame[by]
         else:
-            values = sample.source.column(by, "by").iloc[sample.position]
+            values = sample.column(by, "by").iloc[sample.position]
         groups = columns.plain(values.iloc[self._fit.estimate.rows]).reset_index(drop=True)
         if groups.dtype.kind in "fi" and groups.nunique() > MOST_GROUPS:
             thirds, edges = pd.qcut(groups, 3, retbins=True, duplicates="drop")

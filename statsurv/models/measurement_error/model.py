@@ -9,7 +9,7 @@ import numpy as np
 from statsurv._checks import choice, warn, whole_number
 from statsurv._saved import saved
 from statsurv._typing import BoolArray
-from statsurv.data.design import Design
+from statsurv.data.formula.design import Design
 from statsurv.data.levels import encode
 from statsurv.data.measurements import MarkedDesign, MarkerTable, check_estimable
 from statsurv.data.reading import Needs
