@@ -178,7 +178,7 @@ DAYS, DOSE = D["days"], D["dose"]
 ROW_BY_ROW = {
     "I(x > x.median())": D["x"] > D["x"].median(),
     "I((x - np.mean(x)) / x.std())": stats.zscore(D["x"], ddof=1),
-    "x.clip(*np.percentile(D.x, [5, 95]))": D["x"].clip(*np.percentile(D["x"], [5, 95])),
+    "x.clip(*np.percentile(x, [5, 95]))": D["x"].clip(*np.percentile(D["x"], [5, 95])),
     "x.clip(upper=x.quantile(0.9))": D["x"].clip(upper=D["x"].quantile(0.9)),
     "I(x - x[z == 0].mean())": D["x"] - D["x"][D["z"] == 0].mean(),
     "site.map(x.groupby(site).mean())": D.groupby("site")["x"].transform("mean"),

@@ -96,7 +96,9 @@ class _Compiler:
                 return self._name(name)
             case ast.Attribute():
                 return self._attribute(tree)
-            case ast.Call() if not _is_starred(tree):
+            case ast.Starred(value=items):
+                return self._operator("unpack", items)
+            case ast.Call(keywords=keywords) if all(one.arg for one in keywords):
                 return self._call(tree)
             case ast.BinOp(op=op, left=left, right=right) if type(op) in _OPERATORS:
                 return self._operator(_OPERATORS[type(op)], left, right)
@@ -107,8 +109,8 @@ class _Compiler:
                 return self._operator(_OPERATORS[type(op)], first, last)
             case ast.Compare(ops=ops) if all(type(op) in _OPERATORS for op in ops):
                 return self._comparison(tree)
-            case ast.List(elts=items) | ast.Tuple(elts=items) if not _is_starred(tree):
-                return self._operator(_OPERATORS[type(tree)], *items)
+            case ast.List(elts=listed) | ast.Tuple(elts=listed):
+                return self._operator(_OPERATORS[type(tree)], *listed)
             case ast.Subscript(value=owner, slice=key):
                 return self._operator("getitem", owner, key)
             case ast.Slice(lower=lower, upper=upper, step=step):
@@ -256,13 +258,6 @@ class _Compiler:
         """Compute now what reads no column, so that only the answer is kept, not its sources."""
         with evaluation.explained(self.code, {}):
             return Constant(evaluation.constant(call))
-
-
-def _is_starred(tree: ast.Call | ast.List | ast.Tuple) -> bool:
-    if isinstance(tree, ast.Call) and any(one.arg is None for one in tree.keywords):
-        return True
-    items = tree.args if isinstance(tree, ast.Call) else tree.elts
-    return any(isinstance(one, ast.Starred) for one in items)
 
 
 def _as_nested_where(

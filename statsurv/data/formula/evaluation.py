@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from functools import partial
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,15 @@ import pandas as pd
 from statsurv.data import columns, labels
 from statsurv.data.formula import missing, vocabulary
 from statsurv.data.formula.categories import Recoding
-from statsurv.data.formula.expressions import Builtin, Call, Column, Constant, Node, variables
+from statsurv.data.formula.expressions import (
+    Builtin,
+    Call,
+    Column,
+    Constant,
+    Node,
+    Unpacked,
+    variables,
+)
 from statsurv.data.formula.rows import ARRAYS, Operand, Rows, Value, in_order
 from statsurv.data.formula.splines import BSpline
 
@@ -133,7 +142,10 @@ def _run(function: Callable[..., Operand], call: Call, given: list[Operand]) -> 
 
     def with_operands(values: list[Operand]) -> Operand:
         named = dict(zip(call.kwargs, values[len(call.args) :], strict=True))
-        return function(*values[: len(call.args)], **named)
+        groups = (
+            one.items if isinstance(one, Unpacked) else [one] for one in values[: len(call.args)]
+        )
+        return function(*chain.from_iterable(groups), **named)
 
     if not any(map(_is_duration, given)) or _keeps_durations(call, given):
         return with_operands(given)

@@ -1,7 +1,7 @@
 """A factor's code as a tree, whose parts can be replaced by what a fit has learnt of them."""
 
 import pickle
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from importlib import import_module
@@ -91,6 +91,14 @@ class Code:
 
     def __call__(self, /, **names: object) -> object:
         return eval(self.source, names)
+
+
+@saved("formula.unpacked")
+@dataclass(frozen=True, eq=False)
+class Unpacked:
+    """The arguments that ``*values`` stands for."""
+
+    items: Iterable[object]
 
 
 def walk(node: Node) -> Iterator[Node]:

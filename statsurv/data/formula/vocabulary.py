@@ -14,6 +14,7 @@ from statsurv._checks import suggestion
 from statsurv._typing import BoolArray, FloatArray
 from statsurv.data import columns, labels
 from statsurv.data.formula import categories, splines
+from statsurv.data.formula.expressions import Unpacked
 from statsurv.data.formula.rows import Operand
 from statsurv.data.formula.transforms import PatsyTransform, Transform, is_patsys, numbers
 from statsurv.data.levels import encode
@@ -210,7 +211,7 @@ FUNCTIONS: dict[str, Callable[..., Operand]] = {
     "and": partial(_logical, np.logical_and, np.bitwise_and),
     "or": partial(_logical, np.logical_or, np.bitwise_or),
     **{"getattr": _attribute, "getitem": operator.getitem, "slice": slice},
-    **{"list": lambda *args: list(args), "tuple": lambda *args: args},
+    **{"list": lambda *args: list(args), "tuple": lambda *args: args, "unpack": Unpacked},
     **{"Surv": Surv, "Interval": Interval},
     **{name: getattr(patsys, name) for name in ("C", "center", "standardize", "scale")},
     **{name: getattr(patsys, name) for name in ("cr", "cc", "te", "ContrastMatrix")},
