@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from statsurv.models.fine_gray import FineGray
     from statsurv.models.location_scale import LocationScaleModel
     from statsurv.models.measurement_error import MeasurementErrorCox
+    from statsurv.models.phreg import PHReg
     from statsurv.models.proportional_rate import ProportionalRateModel
     from statsurv.models.saving import load
     from statsurv.models.shape_size import ShapeSizeModel
@@ -35,6 +36,7 @@ __all__ = [
     "LocationScaleModel",
     "Logarithmic",
     "MeasurementErrorCox",
+    "PHReg",
     "ProportionalRateModel",
     "ShapeSizeModel",
     "Surv",
@@ -57,6 +59,7 @@ _HOMES = {
     "LocationScaleModel": "models.location_scale",
     "Logarithmic": "transformations",
     "MeasurementErrorCox": "models.measurement_error",
+    "PHReg": "models.phreg",
     "ProportionalRateModel": "models.proportional_rate",
     "ShapeSizeModel": "models.shape_size",
     "Surv": "data.outcome",

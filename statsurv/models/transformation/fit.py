@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from typing import Self
 
 from statsurv._saved import saved
+from statsurv.estimation.cox.exact import ExactEstimate
+from statsurv.estimation.cox.risk_sets import RiskSets
 from statsurv.estimation.estimate import Settings
 from statsurv.estimation.follow_up import ORIGIN
 from statsurv.estimation.hazard import HazardEstimate
@@ -30,7 +32,10 @@ class TransformationEstimator(Estimator):
         return self.transformation.is_identity and not self.has_intervals
 
     def solve(self, settings: Settings) -> HazardEstimate:
-        return solve(hazard_problem(self.data.sample, self.transformation, self.ties), settings)
+        problem = hazard_problem(self.data.sample, self.transformation, self.ties)
+        if self.ties == "exact":
+            return ExactEstimate(problem, RiskSets.of(problem.follow_up), settings)
+        return solve(problem, settings)
 
     def comparable(self) -> tuple[Self, Transformations]:
         if self.ties != "breslow":

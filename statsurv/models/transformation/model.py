@@ -38,8 +38,9 @@ class TransformationModel(SurvivalModel[TransformationEstimator, TransformationR
         Each value has its own baseline.
     offset : str or array_like, optional
         A known part of the linear predictor.
-    ties : {"breslow", "efron"}
+    ties : {"breslow", "efron", "exact"}
         For Cox's model with exact times. Breslow's rule is the maximum likelihood estimate.
+        "exact" is the discrete partial likelihood; with strata, conditional logistic regression.
     transformation : {"ph", "po"}, Logarithmic or BoxCox
         G. The default is Cox's proportional hazards, and "po" is proportional odds.
     **options
@@ -71,7 +72,10 @@ class TransformationModel(SurvivalModel[TransformationEstimator, TransformationR
         transformation: str | Transformation = "ph",
         **options: Any,
     ) -> None:
-        g, ties = as_transformation(transformation), choice("ties", ties, ("breslow", "efron"))
+        g, ties = (
+            as_transformation(transformation),
+            choice("ties", ties, ("breslow", "efron", "exact")),
+        )
         options |= {"status": status, "entry": entry, "strata": strata, "offset": offset}
         sample = self._read(self._source(endog, exog), options, Needs(gaps=g.is_identity))
         has_intervals = bool(sample.follow_up.interval_censored.any())
