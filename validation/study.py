@@ -12,6 +12,11 @@ A study is a script here, run as ``python -m validation.NAME [--replicates N] [-
     study.add("Table 1, n = 200", table.join(paper), "One or two lines on the design.")
     study.save()                        # rewrites docs/validation/NAME.md
 
+To report coverage among the fits that did not warn, record which did::
+
+    res, warned = watch(model.fit)
+    return estimates(res.params, res.bse, warned)
+
 Seeds depend only on the study's name and the order of its runs.
 """
 
@@ -20,7 +25,7 @@ import warnings
 import zlib
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -28,7 +33,9 @@ from joblib import Parallel, delayed
 from scipy.special import ndtri
 
 PAGES = Path(__file__).parents[1] / "docs" / "validation"
+FEWEST_SILENT = 50  # replicates without a warning, for their coverage to be shown
 Replicate = Callable[[np.random.Generator], Mapping[str, float] | None]
+Result = TypeVar("Result")
 
 
 class Study:
@@ -77,25 +84,39 @@ def _quietly(one: Replicate, seed: np.random.SeedSequence) -> Mapping[str, float
         return one(np.random.default_rng(seed))
 
 
-def estimates(values: Mapping[str, float], errors: Mapping[str, float]) -> dict[str, float]:
+def watch(call: Callable[[], Result]) -> tuple[Result, bool]:
+    """Give what a call returns, and whether it warned."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        return call(), any(issubclass(one.category, UserWarning) for one in caught)
+
+
+def estimates(
+    values: Mapping[str, float], errors: Mapping[str, float], warned: bool | None = None
+) -> dict[str, float]:
     """Name a replicate's estimates and standard errors as `accuracy` reads them."""
-    return {**values, **{f"{name} se": error for name, error in errors.items()}}
+    flags = {} if warned is None else {f"{name} warned": warned for name in dict(values)}
+    return {**values, **{f"{name} se": error for name, error in errors.items()}, **flags}
 
 
 def accuracy(drawn: pd.DataFrame, truth: Mapping[str, float]) -> pd.DataFrame:
     """Give bias, SD, mean standard error and coverage of 95% intervals.
 
-    Intervals are Wald's, unless the replicates hold "NAME lower" and "NAME upper".
+    Intervals are Wald's, unless the replicates hold "NAME lower" and "NAME upper". Where they
+    hold "NAME warned", it adds the share that did, and the coverage among the others.
     """
     rows = {}
     for name, true in truth.items():
         value, se = drawn[name], drawn[f"{name} se"]
         lower = drawn.get(f"{name} lower", value - ndtri(0.975) * se)
         upper = drawn.get(f"{name} upper", value + ndtri(0.975) * se)
-        covered = ((lower <= true) & (true <= upper)).mean()
-        rows[name] = (true, value.mean() - true, value.std(), se.mean(), covered)
-    columns = ["true", "bias", "SD", "mean se", "coverage"]
-    return pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("parameter")
+        covered = ((lower <= true) & (true <= upper)).astype(float)
+        row = {"true": true, "bias": value.mean() - true, "SD": value.std(), "mean se": se.mean()}
+        rows[name] = row | {"coverage": covered.mean()}
+        if (warned := drawn.get(f"{name} warned")) is not None:
+            silent = covered[~warned.astype(bool)]
+            among = silent.mean() if len(silent) >= FEWEST_SILENT else np.nan
+            rows[name] |= {"warned": warned.mean(), "coverage if silent": among}
+    return pd.DataFrame.from_dict(rows, "index").rename_axis("parameter")
 
 
 def markdown(table: pd.DataFrame) -> str:

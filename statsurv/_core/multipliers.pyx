@@ -9,7 +9,7 @@ cdef inline Py_ssize_t _last_within(
     """Find the last position before `hi` whose clock is within the limit, as that of `lo` is."""
     cdef Py_ssize_t middle
     if lo <= guess < hi and clock[guess] <= limit < clock[guess + 1]:
-        return guess  # pieces mostly share their limits
+        return guess  # episodes mostly share their limits
     while hi - lo > 1:
         middle = (lo + hi) >> 1
         if clock[middle] <= limit:
@@ -20,18 +20,18 @@ cdef inline Py_ssize_t _last_within(
 
 
 def sweep(
-    const Py_ssize_t[::1] subject,  # (pieces,)
-    const Py_ssize_t[::1] lo,       # (pieces,) a piece covers the positions lo < j <= hi
+    const Py_ssize_t[::1] subject,  # (episodes,)
+    const Py_ssize_t[::1] lo,       # (episodes,) an episode covers the positions lo < j <= hi
     const Py_ssize_t[::1] hi,
-    const double[::1] event,        # (pieces,) the value of an event at `hi`, or 0
-    const double[::1] rate,         # (pieces,) the value of each unit of baseline
-    const double[::1] pull,         # (pieces,) the residual for each unit of dose
+    const double[::1] event,        # (episodes,) the value of an event at `hi`, or 0
+    const double[::1] rate,         # (episodes,) the value of each unit of baseline
+    const double[::1] derivative,   # (episodes,) the residual per unit of cumhaz
     const double[::1] weight,       # (subjects,)
     const double[::1] cumulative,   # (positions,) the baseline
-    const double[::1] clock,        # (positions,) does not fall within a piece
-    const double[:, :] limit,       # (pieces, grid) a piece counts while its clock is within this
+    const double[::1] clock,        # (positions,) does not fall within an episode
+    const double[:, :] limit,       # (episodes, grid) it counts while its clock is within this
     Py_ssize_t[::1] guess,          # (grid,) zeros, to work in
-    double[:, ::1] dose,            # (pieces, grid) zeros; out: rate × the baseline that counts
+    double[:, ::1] cumhaz,          # (episodes, grid) zeros; out: rate × the baseline that counts
     double[:, ::1] residual,        # (subjects, grid) added to
     double[:, ::1] steps,           # (positions, grid) added to
 ):
@@ -40,11 +40,11 @@ def sweep(
     Summed from the end, `steps` gives the derivative of the weighted total in each jump.
     """
     cdef Py_ssize_t p, g, i, a, b, cut
-    cdef double slope
+    cdef double gradient
     with nogil:
         for p in range(lo.shape[0]):
             i, a, b = subject[p], lo[p], hi[p]
-            slope = weight[i] * pull[p] * rate[p]
+            gradient = weight[i] * derivative[p] * rate[p]
             for g in range(limit.shape[1]):
                 if clock[b] <= limit[p, g]:
                     cut = b
@@ -53,10 +53,10 @@ def sweep(
                     cut = guess[g] = _last_within(clock, a + 1, b, limit[p, g], guess[g])
                 else:
                     continue
-                dose[p, g] = rate[p] * (cumulative[cut] - cumulative[a])
-                residual[i, g] += pull[p] * dose[p, g]
-                steps[cut, g] += slope
-                steps[a, g] -= slope
+                cumhaz[p, g] = rate[p] * (cumulative[cut] - cumulative[a])
+                residual[i, g] += derivative[p] * cumhaz[p, g]
+                steps[cut, g] += gradient
+                steps[a, g] -= gradient
 
 
 def running_sums(

@@ -18,7 +18,7 @@ from statsurv.inference.curves.protocol import Curves, covariance_root
 
 BLOCK = 2048  # curves
 BISECTIONS = 50
-SLOPE_STEP = 1e-6  # relative
+DIFFERENCE_STEP = 1e-6  # relative
 
 
 class Incidence:
@@ -70,23 +70,23 @@ class Incidence:
     def gradients(self, which: str, points: FloatArray, values: FloatArray) -> Iterator[FloatArray]:
         """Differentiate these `values` at each point in turn: (curves, coefficients).
 
-        "density" is P itself. Any other curve has no slope where it is clipped at P = 1.
+        "density" is P itself. Any other curve has no gradient where it is clipped at P = 1.
         """
         end = np.inf if which in ("density", "quantile") else self._reaching(1.0)
         for point, value in zip(points, values.T, strict=True):
             times = np.full(self._n_curves, point)
-            slope = np.full(self._n_curves, 1.0 if which in ("cif", "density") else -1.0)
+            derivative = np.full(self._n_curves, 1.0 if which in ("cif", "density") else -1.0)
             if which == "quantile":
-                times, step = np.nan_to_num(value), SLOPE_STEP * value
-                slope *= step / (point - self._at(np.nan_to_num(value - step)))
+                times, step = np.nan_to_num(value), DIFFERENCE_STEP * value
+                derivative *= step / (point - self._at(np.nan_to_num(value - step)))
             elif which == "rmst":
                 times = np.fmin(times, end)
             else:
-                slope = np.exp(value) if which == "cumhaz" else slope
-                slope[point > end] = 0.0
+                derivative = np.exp(value) if which == "cumhaz" else derivative
+                derivative[point > end] = 0.0
             blocks = self._periods(times, lost=which == "rmst")
             gradient = np.vstack([self._surface.differentiate(one).gradient for one in blocks])
-            yield gradient * slope[:, None]
+            yield gradient * derivative[:, None]
 
     def _reaching(self, level: float) -> FloatArray:
         """Find when each P reaches a level; NaN if it never does."""
@@ -162,7 +162,7 @@ class ContinuousMarkCurves(Curves):
         with np.errstate(all="ignore"):
             gradients = curves.gradients(request.which, request.points, values)
             se = np.column_stack([self.delta_se(gradient) for gradient in gradients])
-        # A clipped curve is no more certain for having no slope.
+        # A clipped curve is no more certain for having no gradient.
         se[(se == 0) & (request.points > 0)] = np.nan
         return request.wald_band(values, se)
 
@@ -172,20 +172,20 @@ class ContinuousMarkCurves(Curves):
         curves, values = zip(*map(self._evaluate, requests), strict=True)
         with np.errstate(all="ignore"):
             means = np.array([shares @ each for each in values])
-            slopes = np.array(
+            jacobians = np.array(
                 [
                     [shares @ at for at in one.gradients(first.which, first.points, each)]
                     for one, each in zip(curves, values, strict=True)
                 ]
             ).transpose(1, 2, 0)
-            covariance = slopes.swapaxes(1, 2) @ self.full_covariance @ slopes
-            for t, slope in enumerate(slopes):
+            covariance = jacobians.swapaxes(1, 2) @ self.full_covariance @ jacobians
+            for t, derivative in enumerate(jacobians):
                 # The other covariates are a sample too, and have their own influence on the mean.
                 direct = np.column_stack([each[:, t] for each in values]) - means[:, t]
                 direct /= units.weights.sum()
                 covariance[t] += units.covariance(direct)
                 if self.covariance.kind not in MODEL_BASED:
-                    through_fit = units.contributions(self.estimate.full_influence @ slope)
+                    through_fit = units.contributions(self.estimate.full_influence @ derivative)
                     shared = through_fit.T @ units.contributions(direct)
                     covariance[t] += shared + shared.T
         return means, [Means(means, covariance)]

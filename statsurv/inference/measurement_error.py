@@ -1,6 +1,6 @@
 """The fitted mixed model of a marker, in the user's terms."""
 
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,8 @@ from statsurv.data.levels import Levels
 from statsurv.data.measurements import TimeBasis
 from statsurv.estimation.measurement_error.induced import InducedEstimate
 from statsurv.inference.units import Units
+
+Table = TypeVar("Table", pd.Series, pd.DataFrame)
 
 
 @saved("marker-model")
@@ -61,7 +63,7 @@ class MarkerModel:
         self.fe_params, self.cov_re = _stack(means, groups), _stack(covs, groups)
         self._table = _stack(tables, groups)
         errors = [one.error for one in estimate.populations]
-        self.scale: Any = errors[0]
+        self.scale: float | pd.Series = errors[0]
         if groups is not None:
             self.scale = pd.Series(errors, pd.Index(groups.labels).set_names(groups.names))
         self.llf = sum(one.loglike for one in estimate.marker_fits)
@@ -74,7 +76,7 @@ class MarkerModel:
         return f"Mixed model of the marker\n{self._table}"
 
 
-def _stack(parts: list[Any], groups: Levels | None) -> Any:
+def _stack(parts: list[Table], groups: Levels | None) -> Table:
     if groups is None:
         return parts[0]
     return pd.concat(parts, keys=groups.labels, names=groups.names)

@@ -68,8 +68,8 @@ class Replicates:
         """Give the covariance of the leading values, or NaN if there are too few replicates."""
         if len(self.values) < 2:
             return np.full((n_params, n_params), np.nan)
-        spread = self.values[:, :n_params] - self.values[:, :n_params].mean(axis=0)
-        return spread.T @ spread / (len(spread) - 1)
+        centred = self.values[:, :n_params] - self.values[:, :n_params].mean(axis=0)
+        return centred.T @ centred / (len(centred) - 1)
 
 
 @dataclass(frozen=True)

@@ -33,7 +33,7 @@ def cumulative_shape(surface: Surface, x: FloatArray, times: FloatArray) -> Floa
 def density(
     surface: Surface, x: FloatArray, times: FloatArray, window: float, horizon: float
 ) -> FloatArray:
-    """Give the slope of `cumulative_shape`, averaged within `window` of each time."""
+    """Give the derivative of `cumulative_shape`, averaged within `window` of each time."""
     slopes = surface.shape.slope(times, window, horizon)
     return surface.shape.interpolator(x @ surface.direction) @ slopes
 

@@ -89,8 +89,8 @@ class SimultaneousBand:
             band_critical_value(one, alpha, n_sim=self.n_sim, seed=self.seed)
             for one in self.covariance
         ]
-        reach = np.array(critical)[:, None] * self.se
-        return self.estimate - reach, self.estimate + reach
+        margin = np.array(critical)[:, None] * self.se
+        return self.estimate - margin, self.estimate + margin
 
 
 def _varying(covariance: FloatArray, known: np.ndarray | bool = True) -> np.ndarray:

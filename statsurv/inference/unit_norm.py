@@ -28,8 +28,8 @@ def direction(
     norm = np.linalg.norm(values)
     unit = (values / norm).clip(-1, 1)
     se = np.sqrt(tangent_covariance(covariance, unit, [slice(None)]).diagonal().clip(0)) / norm
-    reach = z * se / np.sqrt((1 - unit**2).clip(1e-300))
-    lower, upper = np.sin((np.arcsin(unit) + np.outer([-1, 1], reach)).clip(-np.pi / 2, np.pi / 2))
+    margin = z * se / np.sqrt((1 - unit**2).clip(1e-300))
+    lower, upper = np.sin((np.arcsin(unit) + np.outer([-1, 1], margin)).clip(-np.pi / 2, np.pi / 2))
     return unit, se, lower, upper
 
 

@@ -9,19 +9,17 @@ JUMPS, LEVELS = np.array([1.0, 3.0, 4.0]), np.array([0.0, 0.2, 0.3, 0.8])
 def test_heights_and_areas_of_a_small_curve():
     times = np.array([3.5, 0.0, 1.0, 6.0])
     heights = Heights.of(JUMPS, times, np.array([0]))
-    assert_allclose(heights(LEVELS[heights.knots]), [0.3, 0.0, 0.2, 0.8])
-    # A curve that is linear in the guide needs no knots of its own.
-    for knots in (np.arange(4), np.array([0])):
-        areas = Areas.under(JUMPS, np.array([6.0, 0.5]), knots, LEVELS)
-        assert_allclose(areas(1 - LEVELS[areas.knots]), [1 + 1.6 + 0.7 + 0.4, 0.5])
+    assert_allclose(heights(LEVELS[heights.grid]), [0.3, 0.0, 0.2, 0.8])
+    # A curve that is linear in the guide needs no grid of its own.
+    for grid in (np.arange(4), np.array([0])):
+        areas = Areas.under(JUMPS, np.array([6.0, 0.5]), grid, LEVELS)
+        assert_allclose(areas(1 - LEVELS[areas.grid]), [1 + 1.6 + 0.7 + 0.4, 0.5])
 
 
 def test_the_first_level_that_reaches_a_target():
     targets = np.array([0.1, 0.1 + 0.2, 0.31, 0.9])
-    for knots in (np.arange(4), np.array([0, 3])):
-        assert_array_equal(
-            first_reached(LEVELS[None, knots], targets, knots, LEVELS), [[1, 2, 3, 4]]
-        )
+    for grid in (np.arange(4), np.array([0, 3])):
+        assert_array_equal(first_reached(LEVELS[None, grid], targets, grid, LEVELS), [[1, 2, 3, 4]])
 
 
 def test_thinning_keeps_both_ends_and_follows_each_scale():

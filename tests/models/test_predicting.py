@@ -133,7 +133,7 @@ def test_model_based_and_sandwich_errors_agree_under_the_model():
 
 
 @pytest.mark.parametrize(("terms", "options"), [("x + z", {}), ("x + z + z:t", {"time": "t"})])
-def test_thinned_knots_change_little(monkeypatch, terms, options):
+def test_a_thinned_grid_changes_little(monkeypatch, terms, options):
     result = fit(f"Surv(time, status) ~ {terms}", sample(900), **options)
 
     def numbers():
@@ -142,8 +142,8 @@ def test_thinned_knots_change_little(monkeypatch, terms, options):
 
     monkeypatch.setattr(linearized, "EXACT_CELLS", 0)
     thinned = numbers()
-    monkeypatch.setattr(linearized, "MOST_KNOTS", 10_000)
-    monkeypatch.setattr(linearized, "FEWEST_AREA_KNOTS", 10_000)
+    monkeypatch.setattr(linearized, "MAX_GRID", 10_000)
+    monkeypatch.setattr(linearized, "MIN_AREA_GRID", 10_000)
     exact = numbers()
     assert_allclose(thinned["estimate"], exact["estimate"], rtol=2e-5)
     assert_allclose(thinned["se"], exact["se"], rtol=1e-3)

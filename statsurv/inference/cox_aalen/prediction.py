@@ -21,7 +21,7 @@ from statsurv.inference.curves.steps import (
     finite,
     first_reached,
     from_hazard,
-    hazard_slope,
+    hazard_derivative,
     thin,
 )
 
@@ -55,7 +55,7 @@ class _Reading:
             return cls(which, *np.unique(times, return_inverse=True))
         jumps, within = curves.coefficients.staircase
         areas = Areas.under(jumps, times, *_levels(curves.coefficients, most))
-        return cls(which, within[areas.knots], areas)
+        return cls(which, within[areas.grid], areas)
 
     def __call__(self, values: FloatArray) -> FloatArray:
         return self.read(values) if isinstance(self.read, Areas) else values[..., self.read]
@@ -63,7 +63,7 @@ class _Reading:
     def pull(self, curves: Totals) -> FloatArray:
         """Give the derivative in S of what is read from the grid."""
         g, totals = curves.transformation, curves.at(self.grid)[1].clip(max=UNBOUNDED)
-        pull = hazard_slope(self.which, g(totals)) * g.derivative(totals)
+        pull = hazard_derivative(self.which, g(totals)) * g.derivative(totals)
         return np.where(totals < UNBOUNDED, pull, 0.0)
 
     def gradient(self, curves: Totals, weights: FloatArray) -> Gradient:

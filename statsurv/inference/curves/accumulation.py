@@ -30,8 +30,8 @@ class Steps:
     transformation: Transformation
     position: int  # of its first jump, among those of all baselines
     times: FloatArray  # from when each jump counts
-    falls: float  # the time of an infinite jump
-    blur: FloatArray | None = None  # an error in each level, beside that of the jumps
+    infinite_from: float  # the time of an infinite jump
+    level_sd: FloatArray | None = None  # an error in each level, beside that of the jumps
 
     @classmethod
     def of(cls, baseline: Baseline, stratum: int, jumps_before: int) -> "Steps":
@@ -49,15 +49,15 @@ class Steps:
     def levels(self) -> FloatArray:
         return np.append(0.0, np.cumsum(self.baseline.jumps[self.own]))
 
-    def has_fallen(self, times: FloatArray) -> BoolArray:
-        return count_up_to(np.array([self.falls]), times) > 0
+    def is_infinite(self, times: FloatArray) -> BoolArray:
+        return count_up_to(np.array([self.infinite_from]), times) > 0
 
-    def sums(self, knots: IntArray, n_jumps: int) -> sparse.csc_array:
-        """Give the loadings, on the jumps of all baselines, that add up those between knots."""
-        jumps = self.position + np.arange(knots[-1])
-        return sparse.csc_array((np.ones(len(jumps)), jumps, knots), (n_jumps, len(knots) - 1))
+    def sums(self, grid: IntArray, n_jumps: int) -> sparse.csc_array:
+        """Give the loadings, on all baselines' jumps, that add up those between grid points."""
+        jumps = self.position + np.arange(grid[-1])
+        return sparse.csc_array((np.ones(len(jumps)), jumps, grid), (n_jumps, len(grid) - 1))
 
-    def knots(self, most: int, until: float = np.inf) -> IntArray:
+    def grid(self, most: int, until: float = np.inf) -> IntArray:
         """Choose levels that follow any subject's curve well, however early it falls."""
         size = int(np.searchsorted(self.times, until, side="right")) + 1
         starts = np.append(0.0, self.times[: size - 1])
@@ -91,16 +91,16 @@ class Accumulation(ABC):
         return (_ByJump if varies else _ByRow)(steps, source, rows, first_row)
 
     @abstractmethod
-    def totals(self, knots: IntArray) -> FloatArray:
-        """Give S at these levels: (curves, knots)."""
+    def totals(self, grid: IntArray) -> FloatArray:
+        """Give S at these levels: (curves, grid)."""
 
     @abstractmethod
-    def with_slopes(self, knots: IntArray) -> tuple[FloatArray, FloatArray]:
-        """Give `totals`, and their derivatives in the coefficients: (params, curves, knots)."""
+    def with_gradients(self, grid: IntArray) -> tuple[FloatArray, FloatArray]:
+        """Give `totals`, and their derivatives in the coefficients: (params, curves, grid)."""
 
     @property
     @abstractmethod
-    def bends(self) -> IntArray:
+    def breakpoints(self) -> IntArray:
         """The levels between which every S is linear in the baseline."""
 
     def part(self, curves: slice) -> Self:
@@ -135,15 +135,15 @@ class Accumulation(ABC):
 class _ByRow(Accumulation):
     """η is constant on each row, so its total is a difference of the baseline's levels."""
 
-    def totals(self, knots: IntArray) -> FloatArray:
-        return self._by_curve(self._of_rows(knots)[1])
+    def totals(self, grid: IntArray) -> FloatArray:
+        return self._by_curve(self._of_rows(grid)[1])
 
-    def with_slopes(self, knots: IntArray) -> tuple[FloatArray, FloatArray]:
-        x, totals = self._of_rows(knots)
+    def with_gradients(self, grid: IntArray) -> tuple[FloatArray, FloatArray]:
+        x, totals = self._of_rows(grid)
         return self._by_curve(totals), self._by_curve(np.einsum("rp,rk->prk", x, totals, order="C"))
 
     @cached_property
-    def bends(self) -> IntArray:
+    def breakpoints(self) -> IntArray:
         changes = self._span[0] if self._is_path else np.empty(0, dtype=np.intp)
         return np.unique(changes[changes > 0])
 
@@ -161,10 +161,10 @@ class _ByRow(Accumulation):
         means = Rows(mean @ x, mean @ offset, start, stop, source.params)
         return _ByRow(self.steps, means, np.arange(len(first)), np.arange(len(first) + 1)), member
 
-    def _of_rows(self, knots: IntArray) -> tuple[FloatArray, FloatArray]:
+    def _of_rows(self, grid: IntArray) -> tuple[FloatArray, FloatArray]:
         assert not callable(self.source.x)
         x, levels = self.source.x[self.rows] - self.steps.baseline.centre, self.steps.levels
-        gained = levels[knots]
+        gained = levels[grid]
         if self._is_path:
             low, high = (levels[ends, None] for ends in self._span)
             gained = np.clip(gained, low, high) - low
@@ -174,22 +174,22 @@ class _ByRow(Accumulation):
 class _ByJump(Accumulation):
     """η changes at every jump, so each row is evaluated at each, a block of rows at a time."""
 
-    def totals(self, knots: IntArray) -> FloatArray:
-        totals = np.zeros((len(self.rows), len(knots)))
-        for part, _, gains in self._blocks(knots[-1]):
-            totals[part, 1:] = _running(gains, knots)
+    def totals(self, grid: IntArray) -> FloatArray:
+        totals = np.zeros((len(self.rows), len(grid)))
+        for part, _, gains in self._blocks(grid[-1]):
+            totals[part, 1:] = _running(gains, grid)
         return self._by_curve(totals)
 
-    def with_slopes(self, knots: IntArray) -> tuple[FloatArray, FloatArray]:
-        totals = np.zeros((len(self.rows), len(knots)))
-        slopes = np.zeros((len(self.source.params), *totals.shape))
-        for part, x, gains in self._blocks(knots[-1]):
-            totals[part, 1:] = _running(gains, knots)
-            slopes[:, part, 1:] = _running(np.moveaxis(x, 2, 0) * gains, knots)
-        return self._by_curve(totals), self._by_curve(slopes)
+    def with_gradients(self, grid: IntArray) -> tuple[FloatArray, FloatArray]:
+        totals = np.zeros((len(self.rows), len(grid)))
+        gradients = np.zeros((len(self.source.params), *totals.shape))
+        for part, x, gains in self._blocks(grid[-1]):
+            totals[part, 1:] = _running(gains, grid)
+            gradients[:, part, 1:] = _running(np.moveaxis(x, 2, 0) * gains, grid)
+        return self._by_curve(totals), self._by_curve(gradients)
 
     @property
-    def bends(self) -> IntArray:
+    def breakpoints(self) -> IntArray:
         return np.arange(1, len(self.steps.levels))
 
     def _blocks(self, count: int) -> Iterator[tuple[slice, FloatArray, FloatArray]]:
@@ -210,8 +210,8 @@ class _ByJump(Accumulation):
             yield part, x, gains
 
 
-def _running(gains: FloatArray, knots: IntArray) -> FloatArray:
-    return np.add.reduceat(gains, knots[:-1], axis=-1).cumsum(axis=-1)
+def _running(gains: FloatArray, grid: IntArray) -> FloatArray:
+    return np.add.reduceat(gains, grid[:-1], axis=-1).cumsum(axis=-1)
 
 
 def runs(count: int, width: int, cells: int = CELLS) -> Iterator[slice]:

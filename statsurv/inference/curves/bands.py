@@ -1,9 +1,9 @@
 """Estimates on a grid, with their intervals, and the tidy frames that show them."""
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, Protocol
+from typing import Literal, Protocol
 
 import numpy as np
 import pandas as pd
@@ -46,20 +46,20 @@ class WaldBand:
     top: FloatArray | float = 1.0
 
     def limits(self, alpha: float) -> tuple[FloatArray, FloatArray]:
-        value, reach = self.estimate, critical_value(alpha) * self.se
+        value, margin = self.estimate, critical_value(alpha) * self.se
         if self.scale == "identity":
-            return value - reach, value + reach
+            return value - margin, value + margin
         with np.errstate(all="ignore"):
             if self.scale == "log":
-                lower, upper = value * np.exp(-reach / value), value * np.exp(reach / value)
+                lower, upper = value * np.exp(-margin / value), value * np.exp(margin / value)
             else:
                 share, falling = value / self.top, self.scale == "survival"
                 hazard = -np.log(share) if falling else -np.log1p(-share)
-                factor = np.exp(reach / self.top / (np.exp(-hazard) * hazard))
+                factor = np.exp(margin / self.top / (np.exp(-hazard) * hazard))
                 ends = -hazard * factor, -hazard / factor
                 lower, upper = np.exp(ends) if falling else -np.expm1(ends[::-1])
                 lower, upper = lower * self.top, upper * self.top
-        # At the edge of its range an estimate has no spread. fmin also absorbs rounding.
+        # At the edge of its range an estimate has no variance. fmin also absorbs rounding.
         unknown = np.where(np.isnan(self.se), np.nan, 0.0)
         return np.fmin(lower, value) + unknown, np.fmax(upper, value) + unknown
 
@@ -79,7 +79,7 @@ class PercentileBand:
         tail = level(alpha) / 2
         return self._summarize(np.nanquantile, q=tail), self._summarize(np.nanquantile, q=1 - tail)
 
-    def _summarize(self, statistic: Any, **options: float) -> FloatArray:
+    def _summarize(self, statistic: Callable[..., FloatArray], **options: float) -> FloatArray:
         if len(self.draws) < 2:
             return np.full_like(self.estimate, np.nan)
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
@@ -127,7 +127,7 @@ class Bounded:
 
 
 def tidy(
-    keys: Mapping[str, Sequence[Any] | np.ndarray | pd.Index],
+    keys: Mapping[str, Iterable[Hashable]],
     axis: str,
     points: FloatArray,
     band: Band,
@@ -142,7 +142,7 @@ def tidy(
     return pd.DataFrame({**labels, axis: np.tile(points, n_curves), **flat})
 
 
-def as_index(labels: Any) -> pd.Index:
+def as_index(labels: Iterable[Hashable]) -> pd.Index:
     """Hold labels in one column, even if they are tuples."""
     if isinstance(labels, pd.Index):
         return labels.to_flat_index()

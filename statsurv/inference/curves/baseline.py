@@ -34,7 +34,9 @@ def cumulative(curves: HazardCurves, times: FloatArray | None, alpha: float) -> 
         return np.hstack([hazard_curves.values(group, "cumhaz", at) for group, at in pairs])
 
     def errors(groups: list[Group]) -> FloatArray:
-        return np.hstack(hazard_curves.standard_errors(groups, "cumhaz", grids, curves.uncertainty))
+        return np.hstack(
+            hazard_curves.standard_errors(groups, "cumhaz", grids, curves.delta_method)
+        )
 
     if curves.covariance.units is None:
         warn(NO_INTERVALS)
@@ -44,7 +46,7 @@ def cumulative(curves: HazardCurves, times: FloatArray | None, alpha: float) -> 
     bands = [WaldBand(values(one), errors(one), "log") for one in versions]
     band: Band = Envelope(values(groups), bands) if curves.is_interval_censored else bands[0]
     if curves.has_few_uncertain_jumps(groups):
-        band = Bounded(band, partial(_bounds, HazardBand.of(versions, curves.uncertainty), grids))
+        band = Bounded(band, partial(_bounds, HazardBand.of(versions, curves.delta_method), grids))
     return _frame(curves, grids, band, alpha)
 
 
@@ -85,16 +87,16 @@ def _at_zero(curves: HazardCurves, cause: int, stratum: int) -> Group:
 
 
 def _rates(curves: HazardCurves, keys: list[tuple[int, int]]) -> list[BaselineRate]:
-    uncertainty, seen = curves.uncertainty, curves.estimate.problem.follow_up
+    delta_method, seen = curves.delta_method, curves.estimate.problem.follow_up
     stop = (
         np.minimum(seen.stop, seen.by_row(seen.left)) if curves.is_interval_censored else seen.stop
     )
     start, stop = np.maximum(seen.times[[seen.start, np.maximum(stop, seen.start)]], 0.0)
-    weights, spans = seen.by_row(uncertainty.units.weights), {}
+    weights, spans = seen.by_row(delta_method.units.weights), {}
     for stratum, _, rows, _ in hazard_curves.by_stratum(seen.stratum, seen.subject):
         observed = rows[seen.stop[rows] > seen.start[rows]]
         spans[stratum] = start[observed], stop[observed], weights[observed]
-    return [BaselineRate(curves.stratum_steps(*key), uncertainty, *spans[key[1]]) for key in keys]
+    return [BaselineRate(curves.stratum_steps(*key), delta_method, *spans[key[1]]) for key in keys]
 
 
 def _frame(curves: HazardCurves, grids: list[FloatArray], band: Band, alpha: float) -> pd.DataFrame:
@@ -117,8 +119,8 @@ def _frame(curves: HazardCurves, grids: list[FloatArray], band: Band, alpha: flo
 
 def _own_times(steps: Steps) -> FloatArray:
     """Give the times of a stratum's jumps, or 0 if it has none."""
-    times = steps.times[steps.knots(MOST_BASELINE_TIMES + 1)[1:] - 1]
-    times = np.append(times, steps.falls) if np.isfinite(steps.falls) else times
+    times = steps.times[steps.grid(MOST_BASELINE_TIMES + 1)[1:] - 1]
+    times = np.append(times, steps.infinite_from) if np.isfinite(steps.infinite_from) else times
     return times if len(times) else np.zeros(1)
 
 

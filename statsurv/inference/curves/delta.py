@@ -14,7 +14,7 @@ INFLUENCE_CELLS = 2**22  # subjects × functionals that are asked of the estimat
 
 
 @dataclass(frozen=True)
-class Uncertainty:
+class DeltaMethod:
     """The sampling error of a fit: from its model, or else from each subject's influence."""
 
     estimate: HazardEstimate
@@ -29,8 +29,8 @@ class Uncertainty:
         """Give the covariance of the coefficients, followed by ``jumps @ loadings``."""
         p, k = len(self.estimate.params), loadings.shape[1]
         if self.model_based is not None:
-            slopes = np.vstack([np.eye(p), self.estimate.baseline_jacobian(loadings)])
-            covariance = slopes @ self.model_based @ slopes.T
+            gradients = np.vstack([np.eye(p), self.estimate.baseline_jacobian(loadings)])
+            covariance = gradients @ self.model_based @ gradients.T
             covariance[p:, p:] += self.estimate.baseline_covariance(loadings)
             return covariance
         leading = self.units.contributions(self._influence)
@@ -42,17 +42,17 @@ class Uncertainty:
         return terms.T @ terms
 
     def covariance(
-        self, slopes: FloatArray, loadings: Loadings, direct: FloatArray | None = None
+        self, gradients: FloatArray, loadings: Loadings, direct: FloatArray | None = None
     ) -> FloatArray:
-        """Give the covariance of ``params @ slopes + jumps @ loadings``.
+        """Give the covariance of ``params @ gradients + jumps @ loadings``.
 
         `direct`, (subjects, k), is any influence that does not pass through the fit. It must come
         from the covariates alone, with which a correct model's scores are uncorrelated.
         """
         if self.model_based is None:
-            influence = self._influence @ slopes + self.estimate.baseline_influence(loadings)
+            influence = self._influence @ gradients + self.estimate.baseline_influence(loadings)
             return self.units.covariance(influence if direct is None else influence + direct)
-        total = slopes.T + self.estimate.baseline_jacobian(loadings)
+        total = gradients.T + self.estimate.baseline_jacobian(loadings)
         covariance = total @ self.model_based @ total.T
         covariance += self.estimate.baseline_covariance(loadings)
         return covariance if direct is None else covariance + self.units.covariance(direct)

@@ -13,10 +13,10 @@ from statsurv.inference.covariance import MODEL_BASED
 from statsurv.inference.curves import hazard_curves, interval_censoring
 from statsurv.inference.curves.accumulation import Accumulation, Rows, Steps
 from statsurv.inference.curves.bands import Band, Bounded, Envelope
-from statsurv.inference.curves.delta import Uncertainty
+from statsurv.inference.curves.delta import DeltaMethod
 from statsurv.inference.curves.hazard_band import HazardBand
 from statsurv.inference.curves.hazard_curves import Group
-from statsurv.inference.curves.linearized import MOST_KNOTS
+from statsurv.inference.curves.linearized import MAX_GRID
 from statsurv.inference.curves.prediction import Means, Request
 from statsurv.inference.curves.protocol import Curves
 from statsurv.inference.curves.standardizing import Population, covariances
@@ -38,7 +38,7 @@ class HazardCurves(Curves):
     placement: Placement | None = None
 
     @property
-    def uncertainty(self) -> Uncertainty:
+    def delta_method(self) -> DeltaMethod:
         covariance = self.covariance
         if covariance.units is None:
             raise ValueError(
@@ -46,7 +46,7 @@ class HazardCurves(Curves):
                 "predict(), or plot(alpha=None), or fit again."
             )
         matrix = covariance.matrix if covariance.kind in MODEL_BASED else None
-        return Uncertainty(self.estimate, covariance.units, matrix)
+        return DeltaMethod(self.estimate, covariance.units, matrix)
 
     # From requests to the arrays that the calculations take
 
@@ -103,7 +103,7 @@ class HazardCurves(Curves):
         """Tell whether neighbouring levels may bound a curve better than its own level does."""
         if not self.is_interval_censored or len(groups[0].causes) > 1:
             return False
-        return all(np.diff(one.first).max() < MOST_KNOTS for one in self.estimate.baselines)
+        return all(np.diff(one.first).max() < MAX_GRID for one in self.estimate.baselines)
 
     def _last_seen(self) -> FloatArray:
         """Give each stratum's last time at which someone was known to be event-free."""
@@ -164,44 +164,44 @@ class HazardCurves(Curves):
         return self.evaluate(request)
 
     def errors(self, request: Request) -> FloatArray:
-        uncertainty, groups = (
-            self.uncertainty,
+        delta_method, groups = (
+            self.delta_method,
             self._groups(request, range(len(self.estimate.baselines))),
         )
         asked = self._causes(request)
-        return hazard_curves.errors(groups, asked, request.which, request.points, uncertainty)
+        return hazard_curves.errors(groups, asked, request.which, request.points, delta_method)
 
     def band(self, request: Request) -> Band:
-        uncertainty, groups = self.uncertainty, self._groups(request)
+        delta_method, groups = self.delta_method, self._groups(request)
         estimate, versions = _values(groups, request), self.versions(groups)
         if request.which == "quantile":
-            hazards = HazardBand.of(versions, uncertainty)
+            hazards = HazardBand.of(versions, delta_method)
             limits = [partial(one.crossings, request.points) for one in hazards]
             return InvertedBand(estimate, partial(_gather_limits, groups, limits))
         bands = []
         for version in versions:
             times = [request.points] * len(groups)
-            se = hazard_curves.standard_errors(version, request.which, times, uncertainty)
+            se = hazard_curves.standard_errors(version, request.which, times, delta_method)
             centre = estimate if version is groups else _values(version, request)
             bands.append(request.wald_band(centre, _gather(groups, se)))
         band = Envelope(estimate, bands)
         if request.which == "rmst" or not self.has_few_uncertain_jumps(groups):
             return band
-        hazards = HazardBand.of(versions, uncertainty)
+        hazards = HazardBand.of(versions, delta_method)
         limits = [partial(one.bounds, request.which, request.points) for one in hazards]
         return Bounded(band, partial(_gather_limits, groups, limits))
 
     def averages(self, requests: list[Request]) -> tuple[FloatArray, list[Means]]:
-        which, times, uncertainty = requests[0].which, requests[0].points, self.uncertainty
+        which, times, delta_method = requests[0].which, requests[0].points, self.delta_method
         settings, weights = (
             [self._groups(request) for request in requests],
-            uncertainty.units.weights,
+            delta_method.units.weights,
         )
         versions = []
         for version in zip(*map(self.versions, settings), strict=True):
             populations = [Population.of(groups, weights) for groups in version]
             means = np.array([one.means(which, times) for one in populations])
-            versions.append(Means(means, covariances(populations, which, times, uncertainty)))
+            versions.append(Means(means, covariances(populations, which, times, delta_method)))
         if self.is_interval_censored:
             means = np.array([Population.of(one, weights).means(which, times) for one in settings])
         return means, versions

@@ -9,15 +9,15 @@ from scipy import sparse
 
 from statsurv._typing import FloatArray, IntArray
 from statsurv.inference.curves.accumulation import Accumulation, Steps, runs
-from statsurv.inference.curves.delta import Uncertainty
-from statsurv.inference.curves.linearized import MOST_KNOTS, Reading
+from statsurv.inference.curves.delta import DeltaMethod
+from statsurv.inference.curves.linearized import MAX_GRID, Functional
 from statsurv.inference.curves.protocol import covariance_root
 from statsurv.inference.curves.steps import first_reached
 
-# A curve's variances cost the square of its knots at each time. So times are taken a few at once,
-# unless the knots are many whatever the times.
+# A curve's variances cost the square of its grid at each time. So times are taken a few at once,
+# unless the grid is large whatever the times.
 FEW_TIMES, MANY_TIMES = 16, 150
-MOST_CELLS = 200  # for which one covariance is computed, if several readings share it
+MOST_CELLS = 200  # for which one covariance is computed, if several functionals share it
 
 
 @dataclass(frozen=True)
@@ -64,11 +64,11 @@ def combine(which: str, times: FloatArray, of_causes: Sequence[FloatArray]) -> F
 
 def values(group: Group, which: str, times: FloatArray) -> FloatArray:
     """Give the estimates, (curves, times)."""
-    readings = [Reading.for_values(cause, which, times) for cause in group.causes]
+    functionals = [Functional.for_values(cause, which, times) for cause in group.causes]
     result = np.empty((len(group.curves), len(times)))
-    for part, causes in group.parts(len(times) + sum(one.n_cells for one in readings)):
-        pairs = zip(readings, causes, strict=True)
-        of_causes = [one.values(cause.totals(one.read.knots)) for one, cause in pairs]
+    for part, causes in group.parts(len(times) + sum(one.n_cells for one in functionals)):
+        pairs = zip(functionals, causes, strict=True)
+        of_causes = [one.values(cause.totals(one.read.grid)) for one, cause in pairs]
         result[part] = combine(which, times, of_causes)
     return result
 
@@ -78,33 +78,35 @@ class _Task:
     """A group at a few times, and where its standard errors go."""
 
     group: Group
-    readings: list[Reading]
+    functionals: list[Functional]
     out: FloatArray
     columns: IntArray
 
     @property
     def n_cells(self) -> int:
-        return sum(reading.n_cells for reading in self.readings)
+        return sum(functional.n_cells for functional in self.functionals)
 
     def run(self, covariance: FloatArray, n_params: int, first_cell: int) -> None:
         """Read the covariance of the coefficients and cells, where ours begin at `first_cell`."""
         used, at = [], n_params + first_cell
-        for reading in self.readings:
-            coefficients = np.arange(n_params)[reading.steps.baseline.columns]
-            used += [coefficients, at + np.arange(reading.n_cells)]
-            at += reading.n_cells
+        for functional in self.functionals:
+            coefficients = np.arange(n_params)[functional.steps.baseline.columns]
+            used += [coefficients, at + np.arange(functional.n_cells)]
+            at += functional.n_cells
         own = covariance[np.ix_(*[np.concatenate(used)] * 2)]
         for part, causes in self.group.parts(len(self.columns) * len(own)):
-            lines = [one.linearize(cause) for one, cause in zip(self.readings, causes, strict=True)]
+            lines = [
+                one.linearize(cause) for one, cause in zip(self.functionals, causes, strict=True)
+            ]
             gradient = np.concatenate([line.gradient() for line in lines], axis=2)
             flat = gradient.reshape(len(gradient) * len(self.columns), -1)
             variance = np.einsum("ik,ik->i", flat @ own, flat).reshape(gradient.shape[:2])
-            variance += sum(line.blur() ** 2 for line in lines)
+            variance += sum(line.level_error() ** 2 for line in lines)
             self.out[part, self.columns] = np.sqrt(np.maximum(variance, 0.0))
 
 
 def standard_errors(
-    groups: Sequence[Group], which: str, times: Sequence[FloatArray], uncertainty: Uncertainty
+    groups: Sequence[Group], which: str, times: Sequence[FloatArray], delta_method: DeltaMethod
 ) -> list[FloatArray]:
     """Give each group's standard errors at its own times, (curves, times)."""
     pairs = list(zip(groups, times, strict=True))
@@ -115,12 +117,12 @@ def standard_errors(
         for task in _tasks(group, which, points, out)
     )
     for batch in _batches(tasks):
-        readings = (reading for task in batch for reading in task.readings)
-        cells = [one.steps.sums(one.read.knots, uncertainty.n_jumps) for one in readings]
-        covariance = uncertainty.joint(sparse.hstack(cells, format="csc"))
+        functionals = (functional for task in batch for functional in task.functionals)
+        cells = [one.steps.sums(one.read.grid, delta_method.n_jumps) for one in functionals]
+        covariance = delta_method.joint(sparse.hstack(cells, format="csc"))
         firsts = accumulate((task.n_cells for task in batch), initial=0)
         for task, first in zip(batch, firsts, strict=False):
-            task.run(covariance, len(uncertainty.estimate.params), first)
+            task.run(covariance, len(delta_method.estimate.params), first)
     return found
 
 
@@ -129,40 +131,49 @@ def errors(
     asked: Sequence[int],
     which: str,
     times: FloatArray,
-    uncertainty: Uncertainty,
+    delta_method: DeltaMethod,
 ) -> FloatArray:
     """Give `Curves.errors` for the sum of some causes. The groups hold every cause."""
-    readings = [[Reading.for_slopes(one, which, times) for one in group.causes] for group in groups]
-    cells = [one.steps.sums(one.read.knots, uncertainty.n_jumps) for own in readings for one in own]
-    root = covariance_root(uncertainty.joint(sparse.hstack(cells, format="csc")))
-    n_params, is_blurred = len(uncertainty.estimate.params), readings[0][0].steps.blur is not None
+    functionals = [
+        [Functional.for_gradients(one, which, times) for one in group.causes] for group in groups
+    ]
+    cells = [
+        one.steps.sums(one.read.grid, delta_method.n_jumps) for own in functionals for one in own
+    ]
+    root = covariance_root(delta_method.joint(sparse.hstack(cells, format="csc")))
+    n_params, has_level_error = (
+        len(delta_method.estimate.params),
+        functionals[0][0].steps.level_sd is not None,
+    )
     terms = np.zeros(
-        (len(root) * (1 + is_blurred), sum(len(one.curves) for one in groups), len(times))
+        (len(root) * (1 + has_level_error), sum(len(one.curves) for one in groups), len(times))
     )
     first = n_params
-    for group, own in zip(groups, readings, strict=True):
-        for k, (reading, cause) in enumerate(zip(own, group.causes, strict=True)):
-            own_cells, first = first + np.arange(reading.n_cells), first + reading.n_cells
+    for group, own in zip(groups, functionals, strict=True):
+        for k, (functional, cause) in enumerate(zip(own, group.causes, strict=True)):
+            own_cells, first = first + np.arange(functional.n_cells), first + functional.n_cells
             if k in asked:
-                line = reading.linearize(cause)
-                used = np.append(np.arange(n_params)[reading.steps.baseline.columns], own_cells)
+                line = functional.linearize(cause)
+                used = np.append(np.arange(n_params)[functional.steps.baseline.columns], own_cells)
                 terms[: len(root), group.curves] += np.tensordot(
                     root[:, used], line.gradient(), (1, 2)
                 )
-                if is_blurred:  # each level has an error of its own
-                    blur = reading.read.matrix[1:, None] * line.blur()
-                    terms[np.ix_(len(root) + own_cells, group.curves)] = blur
+                if has_level_error:  # each level has an error of its own
+                    of_levels = functional.read.matrix[1:, None] * line.level_error()
+                    terms[np.ix_(len(root) + own_cells, group.curves)] = of_levels
     return terms
 
 
 def _tasks(group: Group, which: str, times: FloatArray, out: FloatArray) -> Iterator[_Task]:
-    is_plain = which != "rmst" and not any(len(cause.bends) for cause in group.causes)
+    is_plain = which != "rmst" and not any(len(cause.breakpoints) for cause in group.causes)
     has_many_jumps = any(len(cause.steps.times) > FEW_TIMES for cause in group.causes)
     order = np.argsort(times)
     for part in runs(len(times), 1, FEW_TIMES if is_plain and has_many_jumps else MANY_TIMES):
         chosen = order[part]
-        readings = [Reading.for_slopes(cause, which, times[chosen]) for cause in group.causes]
-        yield _Task(group, readings, out, chosen)
+        functionals = [
+            Functional.for_gradients(cause, which, times[chosen]) for cause in group.causes
+        ]
+        yield _Task(group, functionals, out, chosen)
 
 
 def _batches(tasks: Iterable[_Task]) -> Iterator[list[_Task]]:
@@ -183,13 +194,13 @@ def quantiles(group: Group, probabilities: FloatArray) -> FloatArray:
     steps = group.causes[0].steps
     targets = steps.transformation.inverse(-np.log1p(-probabilities))
     result = np.empty((len(group.curves), len(targets)))
-    for part, (curves,) in group.parts(min(len(group.causes[0].bends), 4 * MOST_KNOTS) + 2):
-        knots = np.union1d(curves.bends, [0, len(steps.times)])
-        result[part] = time_of(steps, curves.totals(knots), targets, knots)
+    for part, (curves,) in group.parts(min(len(group.causes[0].breakpoints), 4 * MAX_GRID) + 2):
+        grid = np.union1d(curves.breakpoints, [0, len(steps.times)])
+        result[part] = time_of(steps, curves.totals(grid), targets, grid)
     return result
 
 
-def time_of(steps: Steps, totals: FloatArray, targets: FloatArray, knots: IntArray) -> FloatArray:
-    """Give the time at which totals, known at the knots, reach each target."""
-    times = np.concatenate([[0.0], steps.times, [steps.falls]])
-    return times[first_reached(totals, targets, knots, steps.levels)]
+def time_of(steps: Steps, totals: FloatArray, targets: FloatArray, grid: IntArray) -> FloatArray:
+    """Give the time at which totals, known on the grid, reach each target."""
+    times = np.concatenate([[0.0], steps.times, [steps.infinite_from]])
+    return times[first_reached(totals, targets, grid, steps.levels)]

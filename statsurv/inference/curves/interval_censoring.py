@@ -19,20 +19,21 @@ def latest(steps: Steps, last_seen: float) -> Steps:
 
     `last_seen` is the last time at which anyone in the stratum was known to be event-free.
     """
-    return replace(steps, falls=np.inf, blur=_blur(steps, last_seen))
+    return replace(steps, infinite_from=np.inf, level_sd=_level_sd(steps, last_seen))
 
 
 def earliest(steps: Steps, last_seen: float) -> Steps:
     """Place every jump as early as the data allow.
 
-    The first goes to time 0. Before it the estimate is 0 with no spread, and the limit of the
+    The first goes to time 0. Before it the estimate is 0 with no variance, and the limit of the
     next level is the only bound that is known.
     """
     starts = gap_starts(steps)
     starts[:1] = 0.0
-    falls = min(float(_just_after(last_seen)), steps.falls) if steps.falls < np.inf else np.inf
+    end = steps.infinite_from
+    end = min(float(_just_after(last_seen)), end) if end < np.inf else end
     times = np.minimum(_just_after(starts), steps.times)
-    return replace(steps, times=times, falls=falls, blur=_blur(steps, last_seen))
+    return replace(steps, times=times, infinite_from=end, level_sd=_level_sd(steps, last_seen))
 
 
 def _just_after(times: FloatArray | float) -> FloatArray:
@@ -47,7 +48,7 @@ def gap_starts(steps: Steps) -> FloatArray:
     return np.maximum(starts, np.append(0.0, steps.times[:-1])[: len(starts)])
 
 
-def _blur(steps: Steps, last_seen: float) -> FloatArray:
+def _level_sd(steps: Steps, last_seen: float) -> FloatArray:
     """Give the SD of a straight rise across each level's stretch: 0 for visits on a schedule."""
     if not len(steps.times):
         return np.zeros(1)

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -129,11 +129,11 @@ class Means:
     def contrast(self, others: IntArray, base: int, kind: str) -> WaldBand:
         below, variance = self.estimate[base], self.variance
         value = _compare(self.estimate[others], below, kind)
-        slope, unit = (value, below) if kind == "ratio" else (1.0, 1.0)
+        ratio, unit = (value, below) if kind == "ratio" else (1.0, 1.0)
         with np.errstate(all="ignore"):
             cross = self.covariance[:, others, base].T
-            spread = variance[others] + slope**2 * variance[base] - 2 * slope * cross
-            se = np.sqrt(np.maximum(spread, 0.0)) / unit
+            total = variance[others] + ratio**2 * variance[base] - 2 * ratio * cross
+            se = np.sqrt(np.maximum(total, 0.0)) / unit
         return WaldBand(value, se, "log" if kind == "ratio" else "identity")
 
 
@@ -176,7 +176,7 @@ class StandardizedCurves:
         band = Envelope(estimate, bands)
         self.curves = tidy(dict(settings.items()), "time", self._times, band, alpha)
 
-    def contrast(self, reference: Any = None, kind: str = "difference") -> pd.DataFrame:
+    def contrast(self, reference: Hashable = None, kind: str = "difference") -> pd.DataFrame:
         """Compare each setting with a reference.
 
         Parameters

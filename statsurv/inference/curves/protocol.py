@@ -127,7 +127,7 @@ class Curves(ABC):
         """Give any kind of prediction: (curves, points)."""
         if request.which not in ("quantile", "rmst"):
             return self.evaluate(request)
-        base, read = self._reading(request, self.all_times())
+        base, read = self._underlying(request, self.all_times())
         blocks = runs(request.n_curves, len(base.points))
         return finite(np.vstack([read(self.evaluate(base.part(block))) for block in blocks]))
 
@@ -135,7 +135,7 @@ class Curves(ABC):
         """Give the estimates with their standard errors and confidence limits."""
         estimate = self.values(request)
         if request.which == "quantile":
-            base, read = self._reading(request, self.default_times())
+            base, read = self._underlying(request, self.default_times())
             incidence = self.band(base)
 
             def crossings(alpha: float) -> tuple[FloatArray, FloatArray]:
@@ -181,7 +181,7 @@ class Curves(ABC):
             raise ValueError(f"entry= conditions on survival: {self.why_not('survival')}.")
         return ConditionalCurves(self.params, self.covariance, self.last_time, self)
 
-    def _reading(
+    def _underlying(
         self, request: Request, times: FloatArray
     ) -> tuple[Request, Callable[[FloatArray], FloatArray]]:
         """Give the curve behind a quantile or restricted mean, and the map that reads it."""
@@ -200,7 +200,7 @@ class Curves(ABC):
         for times in runs(count, 1, count if is_area else TIMES_AT_ONCE):
             base, read = replace(request, points=request.points[times]), None
             if is_area:
-                base, read = self._reading(base, self.default_times())
+                base, read = self._underlying(base, self.default_times())
             first, size = 0, 1
             while first < request.n_curves:
                 curves = slice(first, min(first + size, request.n_curves))

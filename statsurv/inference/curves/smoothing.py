@@ -63,8 +63,8 @@ class Smoother:
         u = distance / self.bandwidth
         if self._is_gaussian:
             u = np.clip(u, -40, 40)
-            peak, mass, fall = (2 * np.pi) ** -0.5, ndtr(u) - 0.5, np.expm1(-(u**2) / 2)
-            return np.array([mass, -peak * fall, mass - u * peak * (1 + fall)])
+            peak, mass, drop = (2 * np.pi) ** -0.5, ndtr(u) - 0.5, np.expm1(-(u**2) / 2)
+            return np.array([mass, -peak * drop, mass - u * peak * (1 + drop)])
         u = np.clip(u, -1, 1)
         return 0.75 * np.array([u**k / k - u ** (k + 2) / (k + 2) for k in (1, 2, 3)])
 
@@ -131,12 +131,12 @@ def _bin_edges(smoother: Smoother) -> FloatArray:
 
 
 def _pilot(edges: FloatArray, rates: FloatArray, weights: FloatArray) -> FloatArray:
-    """Fit a cubic spline to the rates in the bins, with as many pieces as the BIC allows."""
+    """Fit a cubic spline to the rates in the bins, with as many segments as the BIC allows."""
     middles, root, fits = (edges[1:] + edges[:-1]) / 2, np.sqrt(weights), []
-    for pieces in (1, 2, 3, 4, 6, 8, 12):
-        knots = np.pad(np.quantile(edges, np.linspace(0, 1, pieces + 1)), 3, "edge")
+    for segments in (1, 2, 3, 4, 6, 8, 12):
+        knots = np.pad(np.quantile(edges, np.linspace(0, 1, segments + 1)), 3, "edge")
         basis = BSpline.design_matrix(middles, knots, 3).toarray()
         fitted = basis @ np.linalg.lstsq(basis * root[:, None], rates * root, rcond=None)[0]
         # The BIC, exponentiated so that a perfect fit is no special case.
-        fits.append((weights @ (rates - fitted) ** 2 * N_BINS ** (pieces / N_BINS), fitted))
+        fits.append((weights @ (rates - fitted) ** 2 * N_BINS ** (segments / N_BINS), fitted))
     return min(fits, key=lambda fit: fit[0])[1]

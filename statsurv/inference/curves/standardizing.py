@@ -7,9 +7,9 @@ import numpy as np
 
 from statsurv._typing import FloatArray, IntArray
 from statsurv.inference.curves.accumulation import runs
-from statsurv.inference.curves.delta import INFLUENCE_CELLS, Uncertainty
+from statsurv.inference.curves.delta import INFLUENCE_CELLS, DeltaMethod
 from statsurv.inference.curves.hazard_curves import Group, combine, values
-from statsurv.inference.curves.linearized import Reading
+from statsurv.inference.curves.linearized import Functional
 
 MOST_COLUMNS = 256  # settings × times in one covariance
 MANY_SUBJECTS = 5000  # in a stratum, beyond which those with nearly the same curve are pooled
@@ -46,15 +46,15 @@ class Population:
 
 
 def covariances(
-    settings: Sequence[Population], which: str, times: FloatArray, uncertainty: Uncertainty
+    settings: Sequence[Population], which: str, times: FloatArray, delta_method: DeltaMethod
 ) -> FloatArray:
     """Give the covariance of the settings' means at each time: (times, settings, settings)."""
     count, order = len(settings), np.argsort(times)
-    longest = max(len(uncertainty.units.weights), uncertainty.n_jumps)
+    longest = max(len(delta_method.units.weights), delta_method.n_jumps)
     result = np.empty((len(times), count, count))
     for part in runs(len(times), count, min(MOST_COLUMNS, INFLUENCE_CELLS // longest)):
         chosen = order[part]
-        derivatives = _Derivatives(uncertainty, count, len(chosen))
+        derivatives = _Derivatives(delta_method, count, len(chosen))
         for number, setting in enumerate(settings):
             derivatives.fill(number, setting, which, times[chosen])
         result[chosen] = derivatives.covariance()
@@ -62,53 +62,53 @@ def covariances(
 
 
 class _Derivatives:
-    """Of the means: in the coefficients, the jumps, the subjects' weights and the levels' blur."""
+    """Of the means: in the coefficients, the jumps, the subjects' weights and the levels."""
 
-    def __init__(self, uncertainty: Uncertainty, n_settings: int, n_times: int) -> None:
-        self.uncertainty, self.shape = uncertainty, (n_settings, n_times)
-        estimate = uncertainty.estimate
+    def __init__(self, delta_method: DeltaMethod, n_settings: int, n_times: int) -> None:
+        self.delta_method, self.shape = delta_method, (n_settings, n_times)
+        estimate = delta_method.estimate
         self.in_params = np.zeros((len(estimate.params), *self.shape))
-        self.in_jumps = np.zeros((uncertainty.n_jumps, *self.shape))
-        self.in_weights = np.empty((len(uncertainty.units.weights), *self.shape))
+        self.in_jumps = np.zeros((delta_method.n_jumps, *self.shape))
+        self.in_weights = np.empty((len(delta_method.units.weights), *self.shape))
         n_strata = len(estimate.baselines[0].first) - 1
-        self.in_blur = np.zeros((len(estimate.baselines), n_strata, *self.shape))
+        self.in_levels = np.zeros((len(estimate.baselines), n_strata, *self.shape))
 
     def fill(self, number: int, setting: Population, which: str, times: FloatArray) -> None:
         curves = np.empty((len(setting.shares), len(times)))
         for group in setting.groups:
-            readings = [Reading.for_slopes(cause, which, times) for cause in group.causes]
+            functionals = [Functional.for_gradients(cause, which, times) for cause in group.causes]
             of_causes = [
-                self._add(number, group, cause, reading, setting.shares[group.curves])
-                for cause, reading in enumerate(readings)
+                self._add(number, group, cause, functional, setting.shares[group.curves])
+                for cause, functional in enumerate(functionals)
             ]
             curves[group.curves] = combine(which, times, of_causes)
-        deviations = (curves - setting.shares @ curves) / self.uncertainty.units.weights.sum()
+        deviations = (curves - setting.shares @ curves) / self.delta_method.units.weights.sum()
         self.in_weights[:, number] = deviations[setting.curve]
 
     def _add(
-        self, number: int, group: Group, cause: int, reading: Reading, shares: FloatArray
+        self, number: int, group: Group, cause: int, functional: Functional, shares: FloatArray
     ) -> FloatArray:
         """Add the derivatives of one cause's part in one stratum, and return its curves."""
-        steps, knots = reading.steps, reading.read.knots
+        steps, grid = functional.steps, functional.read.grid
         in_params = self.in_params[steps.baseline.columns, number]
-        curves = np.empty((len(shares), len(reading.times)))
-        at_knots = np.zeros((len(in_params) + reading.n_cells, len(knots)))
-        for part, causes in group.parts((len(in_params) + 1) * len(knots)):
-            line = reading.linearize(causes[cause])
-            curves[part] = reading.values(line.totals)
-            at_knots += line.summed_gradient(shares[part])
-            if steps.blur is not None:
-                self.in_blur[cause, steps.stratum, number] += shares[part] @ line.blur()
-        gradient = reading.read(at_knots)
+        curves = np.empty((len(shares), len(functional.times)))
+        at_grid = np.zeros((len(in_params) + functional.n_cells, len(grid)))
+        for part, causes in group.parts((len(in_params) + 1) * len(grid)):
+            line = functional.linearize(causes[cause])
+            curves[part] = functional.values(line.totals)
+            at_grid += line.summed_gradient(shares[part])
+            if steps.level_sd is not None:
+                self.in_levels[cause, steps.stratum, number] += shares[part] @ line.level_error()
+        gradient = functional.read(at_grid)
         in_params += gradient[: len(in_params)]
-        in_jumps = gradient[len(in_params) :].repeat(np.diff(knots), axis=0)
-        self.in_jumps[steps.position : steps.position + knots[-1], number] = in_jumps
+        in_jumps = gradient[len(in_params) :].repeat(np.diff(grid), axis=0)
+        self.in_jumps[steps.position : steps.position + grid[-1], number] = in_jumps
         return curves
 
     def covariance(self) -> FloatArray:
-        slopes, loadings, direct, blur = (
+        gradients, loadings, direct, levels = (
             one.reshape(-1, np.prod(self.shape))
-            for one in (self.in_params, self.in_jumps, self.in_weights, self.in_blur)
+            for one in (self.in_params, self.in_jumps, self.in_weights, self.in_levels)
         )
-        whole = self.uncertainty.covariance(slopes, loadings, direct) + blur.T @ blur
+        whole = self.delta_method.covariance(gradients, loadings, direct) + levels.T @ levels
         return np.einsum("atbt->tab", whole.reshape(self.shape * 2))

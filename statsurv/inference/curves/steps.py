@@ -1,7 +1,7 @@
-"""Reading step curves: their values, areas and quantiles, whichever model made them.
+"""Step curves: their values, areas and quantiles, whichever model made them.
 
-A curve with m jumps has m + 1 *levels*; level 0 holds from time 0 until the first jump. *Knots*
-are the sorted levels, from 0, at which a curve is evaluated. With every level as a knot all is
+A curve with m jumps has m + 1 *levels*; level 0 holds from time 0 until the first jump. The *grid*
+holds the sorted levels, from 0, at which a curve is evaluated. With every level on it all is
 exact. With fewer, the curve is taken as linear between them in a guide, such as its baseline.
 """
 
@@ -25,7 +25,7 @@ def from_hazard(which: str, cumhaz: FloatArray) -> FloatArray:
     return -np.expm1(-cumhaz) if which == "cif" else cumhaz
 
 
-def hazard_slope(which: str, cumhaz: FloatArray) -> FloatArray:
+def hazard_derivative(which: str, cumhaz: FloatArray) -> FloatArray:
     """Give the derivative of `from_hazard`."""
     if which in ("survival", "rmst"):
         return -np.exp(-cumhaz)
@@ -50,49 +50,49 @@ def trace(times: FloatArray, last: float, most: int = 300) -> FloatArray:
 
 @dataclass(frozen=True)
 class Heights:
-    """Takes a curve's values at the knots, along the last axis, to those at some times."""
+    """Takes a curve's values on the grid, along the last axis, to those at some times."""
 
-    knots: IntArray
-    at: IntArray  # the knot that holds at each time
+    grid: IntArray
+    at: IntArray  # the grid point that holds at each time
 
     @classmethod
-    def of(cls, jump_times: FloatArray, times: FloatArray, knots: IntArray) -> "Heights":
-        """Add to `knots` those that these times need."""
+    def of(cls, jump_times: FloatArray, times: FloatArray, grid: IntArray) -> "Heights":
+        """Add to `grid` those that these times need."""
         levels = count_up_to(jump_times, times)
-        knots = np.union1d(knots[knots < levels.max()], np.append(levels, 0))
-        return cls(knots, np.searchsorted(knots, levels))
+        grid = np.union1d(grid[grid < levels.max()], np.append(levels, 0))
+        return cls(grid, np.searchsorted(grid, levels))
 
     def __call__(self, values: FloatArray) -> FloatArray:
         return values[..., self.at]
 
     @cached_property
     def matrix(self) -> FloatArray:
-        """The same map, (knots, times)."""
-        return self(np.eye(len(self.knots)))
+        """The same map, (grid, times)."""
+        return self(np.eye(len(self.grid)))
 
 
 @dataclass(frozen=True)
 class Areas(Heights):
-    """Takes a curve's values at the knots to its integrals from 0 to some times."""
+    """Takes a curve's values on the grid to its integrals from 0 to some times."""
 
-    # How much of the time between two knots each of them stands for.
+    # How much of the time between two grid points each of them stands for.
     before: FloatArray
     after: FloatArray
     rest: FloatArray  # from the last jump to each time
 
     @classmethod
     def under(
-        cls, jump_times: FloatArray, times: FloatArray, knots: IntArray, guide: FloatArray
+        cls, jump_times: FloatArray, times: FloatArray, grid: IntArray, guide: FloatArray
     ) -> "Areas":
-        """Add to `knots` those that these times need. `guide` rises, and has every level."""
-        heights = Heights.of(jump_times, times, knots)
-        knots, starts = heights.knots, np.append(0.0, jump_times[: heights.knots[-1]])
-        cell = np.repeat(np.arange(len(knots) - 1), np.diff(knots))
-        risen, rise = guide[: len(cell)] - guide[knots][cell], np.diff(guide[knots])[cell]
+        """Add to `grid` those that these times need. `guide` rises, and has every level."""
+        heights = Heights.of(jump_times, times, grid)
+        grid, starts = heights.grid, np.append(0.0, jump_times[: heights.grid[-1]])
+        cell = np.repeat(np.arange(len(grid) - 1), np.diff(grid))
+        risen, rise = guide[: len(cell)] - guide[grid][cell], np.diff(guide[grid])[cell]
         later = np.diff(starts) * np.divide(risen, rise, out=np.zeros(len(cell)), where=rise > 0)
-        after = np.bincount(cell, later, len(knots) - 1)
-        rest = np.maximum(times - starts[knots[heights.at]], 0.0)
-        return cls(knots, heights.at, np.diff(starts[knots]) - after, after, rest)
+        after = np.bincount(cell, later, len(grid) - 1)
+        rest = np.maximum(times - starts[grid[heights.at]], 0.0)
+        return cls(grid, heights.at, np.diff(starts[grid]) - after, after, rest)
 
     def __call__(self, values: FloatArray) -> FloatArray:
         areas = np.zeros_like(values)
@@ -102,27 +102,27 @@ class Areas(Heights):
 
 
 def first_reached(
-    values: FloatArray, targets: FloatArray, knots: IntArray, guide: FloatArray
+    values: FloatArray, targets: FloatArray, grid: IntArray, guide: FloatArray
 ) -> IntArray:
     """Find the first level at which each curve reaches each positive target: (curves, targets).
 
-    `values`, (curves, knots), start at 0. A target that is never reached gives ``len(guide)``.
+    `values`, (curves, grid), start at 0. A target that is never reached gives ``len(guide)``.
     """
     highest, found = np.fmax.accumulate(values, axis=1), []
     curves = np.arange(len(values))
     for target in targets * (1 - ROUNDING):
         short = (highest < target).sum(axis=1)
-        above = np.minimum(short, len(knots) - 1)
+        above = np.minimum(short, len(grid) - 1)
         low, high, left, right = (
             values[curves, short - 1],
             values[curves, above],
-            knots[short - 1],
-            knots[above],
+            grid[short - 1],
+            grid[above],
         )
         with np.errstate(all="ignore"):
             needed = guide[left] + (target - low) / (high - low) * (guide[right] - guide[left])
         level = np.clip(np.searchsorted(guide, needed), left + 1, right)
-        found.append(np.where(short == len(knots), len(guide), level))
+        found.append(np.where(short == len(grid), len(guide), level))
     return np.column_stack(found)
 
 

@@ -9,8 +9,8 @@ from statsurv._typing import BoolArray, FloatArray, IntArray
 from statsurv.estimation.follow_up import FollowUp
 from statsurv.estimation.hazard import UNKNOWN, HazardEstimate
 from statsurv.estimation.predictor import Predictor, Stepwise, Varying, blocks
+from statsurv.inference.diagnostics.episodes import combine
 from statsurv.inference.diagnostics.fitted import censoring_weights
-from statsurv.inference.diagnostics.pieces import combine
 
 
 class _Pairs(NamedTuple):

@@ -7,7 +7,7 @@ import numpy as np
 
 from statsurv._typing import BoolArray, FloatArray, IntArray
 from statsurv.estimation.predictor import Varying
-from statsurv.inference.diagnostics.pieces import BANDS, spaced
+from statsurv.inference.diagnostics.episodes import BANDS, spaced
 from statsurv.inference.diagnostics.sums import ResidualSums
 
 OMNIBUS_TIMES = 8
@@ -32,29 +32,29 @@ class Process:
 
 def processes(sums: ResidualSums, most: int) -> Iterator[Process]:
     """List one cause's processes, with `most` points on a grid of one dimension."""
-    pieces, ladder = sums.pieces, sums.ladder
+    episodes, grid = sums.episodes, sums.grid
     varying = isinstance(sums.fitted.problem.predictors[sums.cause], Varying)
-    clock, times = ladder.ticks.astype(float), sums.fitted.follow_up.times
-    ticks = spaced(ladder.ticks[~ladder.is_origin], BANDS if varying else most)
+    clock, times = grid.ticks.astype(float), sums.fitted.follow_up.times
+    ticks = spaced(grid.ticks[~grid.is_origin], BANDS if varying else most)
 
     def over(check: str, column: int | None, key: FloatArray) -> Process:
         levels = spaced(key, most)
         return Process(check, column, levels, clock, lambda at: _gate(key[:, None] <= levels[at]))
 
-    for j, x in enumerate(pieces.x.T):
+    for j, x in enumerate(episodes.x.T):
         process = over("functional_form", j, x)
         if process.size > 2:  # two values have no form
             yield process
-    yield over("link", None, pieces.eta)
-    # A varying predictor's doses are exact only for whole pieces.
-    yield over("transformation", None, sums.before) if varying else _over_dose(sums, most)
-    mass = np.abs(sums.weights[pieces.subject] * pieces.dose) * (pieces.stage > 0)
-    mass[len(sums.fitted.pieces[sums.cause].row) :] = 0.0
-    for j, x in enumerate(pieces.x.T):
+    yield over("link", None, episodes.eta)
+    # A time-varying predictor's cumulative hazards are exact only for whole episodes.
+    yield over("transformation", None, sums.before) if varying else _over_cumhaz(sums, most)
+    mass = np.abs(sums.weights[episodes.subject] * episodes.cumhaz) * (episodes.stage > 0)
+    mass[len(sums.fitted.episodes[sums.cause].row) :] = 0.0
+    for j, x in enumerate(episodes.x.T):
         x = x - np.average(x, weights=mass)
         x /= np.sqrt(np.average(x**2, weights=mass)) or 1.0
         yield Process("proportionality", j, times[ticks], clock, lambda at: ticks[at] * 1.0, x)
-    few, below = spaced(ticks, OMNIBUS_TIMES), _orthants(pieces.x, most // 4)
+    few, below = spaced(ticks, OMNIBUS_TIMES), _orthants(episodes.x, most // 4)
 
     def limit(at: IntArray) -> FloatArray:
         return np.where(below[:, at // len(few)], few[at % len(few)], -np.inf)
@@ -66,12 +66,12 @@ def _gate(counts: BoolArray) -> FloatArray:
     return np.where(counts, np.inf, -np.inf)
 
 
-def _over_dose(sums: ResidualSums, most: int) -> Process:
-    pieces, cumulative = sums.pieces, sums.ladder.cumulative
-    # Just above the doses that occur, so that rounding never decides on which side they lie.
-    reached = (sums.before + pieces.dose).astype(np.float32)
+def _over_cumhaz(sums: ResidualSums, most: int) -> Process:
+    episodes, cumulative = sums.episodes, sums.grid.cumulative
+    # Just above the values that occur, so that rounding never decides on which side they lie.
+    reached = (sums.before + episodes.cumhaz).astype(np.float32)
     levels = spaced(reached, most).astype(float) * (1 + 1e-6)
-    rate, begin = np.maximum(pieces.rate, 1e-200)[:, None], cumulative[pieces.lo, None]
+    rate, begin = np.maximum(episodes.rate, 1e-200)[:, None], cumulative[episodes.lo, None]
 
     def limit(at: IntArray) -> FloatArray:
         return (levels[at] - sums.before[:, None]) / rate + begin

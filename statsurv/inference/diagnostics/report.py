@@ -1,7 +1,7 @@
 """What `check_fit` returns."""
 
-from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -10,6 +10,7 @@ from statsurv.graphics.checks import Panel, plot_checks
 from statsurv.inference.diagnostics.supremum import Test
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 MOST_PANELS = 18
@@ -52,7 +53,7 @@ class FitChecks:
         check: str | None = None,
         term: str | None = None,
         cause: Hashable = None,
-        ax: Any = None,
+        ax: "Axes | Sequence[Axes] | None" = None,
     ) -> "Figure":
         """Draw each observed process over 20 that were simulated under the model.
 

@@ -17,13 +17,13 @@ def martingale(estimate: HazardEstimate) -> FloatArray:
     if isinstance(estimate, PartialEstimate):
         return (follow_up.event - estimate.expected())[:, None]
     fitted, columns = Fitted(estimate), []
-    pull = fitted.hazard_pull
-    for k, (pieces, g) in enumerate(
-        zip(fitted.pieces, estimate.problem.transformations, strict=True)
+    derivative = fitted.hazard_derivative
+    for k, (episodes, g) in enumerate(
+        zip(fitted.episodes, estimate.problem.transformations, strict=True)
     ):
-        gained = g(pieces.reached) - g(pieces.reached - pieces.dose)
-        expected = pull[pieces.subject, k, pieces.stage] * gained
-        columns.append(fitted.events(k) + np.bincount(pieces.row, expected, follow_up.n_rows))
+        gained = g(episodes.cumhaz_at_end) - g(episodes.cumhaz_at_end - episodes.cumhaz)
+        expected = derivative[episodes.subject, k, episodes.stage] * gained
+        columns.append(fitted.events(k) + np.bincount(episodes.row, expected, follow_up.n_rows))
     return np.column_stack(columns)
 
 
@@ -68,28 +68,28 @@ def schoenfeld(estimate: HazardEstimate, cause: int) -> tuple[BoolArray, FloatAr
     if isinstance(estimate, PartialEstimate):
         return follow_up.event, estimate.schoenfeld()
     fitted = Fitted(estimate)
-    pieces, ladder = fitted.pieces[cause], fitted.ladders[cause]
-    weights = fitted.weighted_pull(cause)
-    sums = np.zeros((len(ladder.ticks), 1 + pieces.x.shape[1]))
-    predictor, x = estimate.problem.predictors[cause], pieces.gradient.copy()
+    episodes, grid = fitted.episodes[cause], fitted.grids[cause]
+    weights = fitted.weighted_derivative(cause)
+    sums = np.zeros((len(grid.ticks), 1 + episodes.x.shape[1]))
+    predictor, x = estimate.problem.predictors[cause], episodes.gradient.copy()
     if isinstance(predictor, Varying):
         params = estimate.params[estimate.problem.columns[cause]]
-        order = np.argsort(pieces.lo, kind="stable")  # so that a block spans few jumps
-        for run in blocks(len(order), int((pieces.hi - pieces.lo).max())):
+        order = np.argsort(episodes.lo, kind="stable")  # so that a block spans few jumps
+        for run in blocks(len(order), int((episodes.hi - episodes.lo).max())):
             part = order[run]
-            lo, hi = pieces.lo[part, None], pieces.hi[part, None]
+            lo, hi = episodes.lo[part, None], episodes.hi[part, None]
             at = np.arange(lo.min(), hi.max()) + 1
-            at = at[~ladder.is_origin[at]]
-            block = predictor.block(params, pieces.row[part], ladder.ticks[at])
+            at = at[~grid.is_origin[at]]
+            block = predictor.block(params, episodes.row[part], grid.ticks[at])
             cells = np.exp(np.where((lo < at) & (at <= hi), block.eta, -np.inf))
             cells *= weights[part, None]
             sums[at] += np.column_stack([cells.sum(axis=0), block.by_time(cells)])
             x[part] = block.by_row((at == hi) * 1.0)
     else:
-        terms = np.column_stack([np.ones(len(x)), x]) * (weights * pieces.rate)[:, None]
-        sums[~ladder.is_origin] = ladder.add_up(pieces, terms)
-    own = sums[pieces.hi[pieces.event]]
-    return fitted.events(cause), x[pieces.event] - own[:, 1:] / own[:, :1]
+        terms = np.column_stack([np.ones(len(x)), x]) * (weights * episodes.rate)[:, None]
+        sums[~grid.is_origin] = grid.add_up(episodes, terms)
+    own = sums[episodes.hi[episodes.event]]
+    return fitted.events(cause), x[episodes.event] - own[:, 1:] / own[:, :1]
 
 
 def on_last_row(follow_up: FollowUp, values: FloatArray) -> FloatArray:

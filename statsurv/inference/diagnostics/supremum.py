@@ -20,7 +20,7 @@ from statsurv.inference.units import Units
 GRID = 64
 SMALLEST_GRID = 20
 MOST_CELLS = 2**24  # subjects × grid points; the grid shrinks to keep within it
-CHUNK_CELLS = 2**18  # pieces × grid points in one sweep
+CHUNK_CELLS = 2**18  # episodes × grid points in one sweep
 BATCH = 2000  # draws at once, between which Ctrl-C is heard
 PATHS_KEPT = 20
 FORCED = 1e-4  # a process this far below its residuals' size is held at 0 by the fit itself
@@ -68,7 +68,7 @@ def _moments(
 ) -> tuple[FloatArray, FloatArray, float]:
     """Give the process, its covariance, and the size it would have if nothing were estimated."""
     observed, terms, variance = np.empty(process.size), None, 0.0
-    width = max(8, CHUNK_CELLS // len(sums.pieces.row))
+    width = max(8, CHUNK_CELLS // len(sums.episodes.row))
     for first in range(0, process.size, width):
         part = slice(first, min(first + width, process.size))
         limit = process.limit(np.arange(part.start, part.stop))

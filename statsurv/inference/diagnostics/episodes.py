@@ -1,7 +1,7 @@
-"""Follow-up cut into pieces, on each of which a subject's dose grows at one rate.
+"""Follow-up split into episodes, in each of which a subject's relative risk is constant.
 
-A subject's *dose* of a cause is the argument of G, Σ λ_j exp(η(t_j)). The likelihood sees it in
-three *stages*: before entry, from then until `left`, and from `left` to `right`.
+`cumhaz` is the cumulative hazard before G transforms it, Σ λ_j exp(η(t_j)). The likelihood sees
+it in three stages: before entry, from then until `left`, and from `left` to `right`.
 """
 
 from dataclasses import dataclass, fields, replace
@@ -44,7 +44,7 @@ def accumulate(values: FloatArray, restarts: BoolArray) -> FloatArray:
     return sums
 
 
-class Ladder:
+class BaselineGrid:
     """A baseline's jumps as *positions*, with an empty one at the origin of each stratum."""
 
     def __init__(self, baseline: Baseline, follow_up: FollowUp) -> None:
@@ -65,11 +65,11 @@ class Ladder:
         jumps[~self.is_origin] *= of_jump
         return accumulate(jumps, self.is_origin)
 
-    def add_up(self, pieces: "Pieces", terms: FloatArray) -> FloatArray:
-        """Sum the terms of the pieces that cover each jump: (pieces, k) gives (jumps, k)."""
+    def add_up(self, episodes: "Episodes", terms: FloatArray) -> FloatArray:
+        """Sum the terms of the episodes that cover each jump: (episodes, k) gives (jumps, k)."""
         steps = np.zeros((len(self.ticks), terms.shape[1]))
-        np.add.at(steps, pieces.hi, terms)
-        np.subtract.at(steps, pieces.lo, terms)
+        np.add.at(steps, episodes.hi, terms)
+        np.subtract.at(steps, episodes.lo, terms)
         return self.from_steps(steps)
 
     def from_steps(self, steps: FloatArray) -> FloatArray:
@@ -79,8 +79,8 @@ class Ladder:
 
 
 @dataclass(frozen=True)
-class Pieces:
-    """Pieces that hold at least one jump, ordered by subject and time."""
+class Episodes:
+    """Episodes that hold at least one jump, ordered by subject and time."""
 
     row: IntArray
     subject: IntArray
@@ -89,8 +89,8 @@ class Pieces:
     hi: IntArray
     event: BoolArray  # an event of this cause was seen at `hi`
     rate: FloatArray  # exp(η), averaged over its jumps
-    dose: FloatArray
-    gradient: FloatArray  # of log(dose) in the coefficients
+    cumhaz: FloatArray
+    gradient: FloatArray  # of log(cumhaz) in the coefficients
     x: FloatArray  # the covariates, in the user's units
     eta: FloatArray  # the linear predictor of `x`, with the offset
 
@@ -103,32 +103,32 @@ class Pieces:
         return type(self)(*map(np.concatenate, columns))
 
     @cached_property
-    def reached(self) -> FloatArray:
-        """The subject's dose at the end of each piece."""
-        return accumulate(self.dose, np.diff(self.subject, prepend=-1) != 0)
+    def cumhaz_at_end(self) -> FloatArray:
+        """The subject's cumulative hazard at the end of each episode."""
+        return accumulate(self.cumhaz, np.diff(self.subject, prepend=-1) != 0)
 
     @cached_property
     def slot(self) -> IntArray:
-        """Each piece's place in a table of subjects by stages."""
+        """Each episode's place in a table of subjects by stages."""
         return self.subject * N_STAGES + self.stage
 
 
-def cut(
+def split_episodes(
     follow_up: FollowUp,
-    ladder: Ladder,
+    grid: BaselineGrid,
     predictor: Predictor,
     params: FloatArray,
     events: BoolArray,
     *,
     before_entry: bool,
-) -> Pieces:
+) -> Episodes:
     """Cut the rows at the ends of the stages. `events` marks the rows that end in this cause."""
     start = follow_up.start.copy()
     start[follow_up.first_row[:-1]] = ORIGIN  # the first covariates hold before entry too
     entry, left = follow_up.by_row(follow_up.entry), follow_up.by_row(follow_up.left)
     edges = np.column_stack([start, entry, left, follow_up.stop])
     edges = edges.clip(start[:, None], follow_up.stop[:, None])
-    edges = ladder.find(follow_up.by_row(follow_up.stratum)[:, None], edges)
+    edges = grid.find(follow_up.by_row(follow_up.stratum)[:, None], edges)
     filled = edges[:, :-1] < edges[:, 1:]
     filled[:, 0] &= before_entry
     row, stage = (np.ascontiguousarray(one) for one in np.nonzero(filled))
@@ -138,49 +138,49 @@ def cut(
         gradient = predictor.x[row]
         eta = combine(gradient, params) + predictor.offset[row]
         rate = np.exp(eta)
-        dose = rate * (ladder.cumulative[hi] - ladder.cumulative[lo])
+        cumhaz = rate * (grid.cumulative[hi] - grid.cumulative[lo])
         eta += predictor.mean @ params + predictor.shift
-        return Pieces(*spans, rate, dose, gradient, gradient + predictor.mean, eta)
+        return Episodes(*spans, rate, cumhaz, gradient, gradient + predictor.mean, eta)
     assert isinstance(predictor, Varying)
-    whole = Pieces(*spans, *np.empty((5, len(row))))
-    edges = np.append(ORIGIN, spaced(ladder.ticks[~ladder.is_origin], BANDS))
+    whole = Episodes(*spans, *np.empty((5, len(row))))
+    edges = np.append(ORIGIN, spaced(grid.ticks[~grid.is_origin], BANDS))
     stratum = follow_up.stratum[whole.subject]
     first, *rest = (
-        _in_band(whole, stratum, ladder, predictor, params, *band) for band in pairwise(edges)
+        _in_band(whole, stratum, grid, predictor, params, *band) for band in pairwise(edges)
     )
-    pieces = first.join(*rest)
-    return pieces.take(np.lexsort((pieces.lo, pieces.subject)))
+    episodes = first.join(*rest)
+    return episodes.take(np.lexsort((episodes.lo, episodes.subject)))
 
 
 def _in_band(
-    whole: Pieces,
+    whole: Episodes,
     stratum: IntArray,
-    ladder: Ladder,
+    grid: BaselineGrid,
     predictor: Varying,
     params: FloatArray,
     after: int,
     until: int,
-) -> Pieces:
-    """Keep what lies in a band of time. Doses are exact; `x` and `eta` are those at its middle."""
-    lo = np.maximum(whole.lo, ladder.find(stratum, after))
-    hi = np.minimum(whole.hi, ladder.find(stratum, until))
+) -> Episodes:
+    """Keep what lies in a band of time. `cumhaz` is exact; `x` and `eta` are its middle's."""
+    lo = np.maximum(whole.lo, grid.find(stratum, after))
+    hi = np.minimum(whole.hi, grid.find(stratum, until))
     band = replace(whole, lo=lo, hi=hi, event=whole.event & (hi == whole.hi))
     band = band.take(np.flatnonzero(lo < hi))
-    inside = np.flatnonzero((after < ladder.ticks) & (ladder.ticks <= until))
-    dose, gradient = np.empty(len(band.row)), np.empty((len(band.row), len(params)))
+    inside = np.flatnonzero((after < grid.ticks) & (grid.ticks <= until))
+    cumhaz, gradient = np.empty(len(band.row)), np.empty((len(band.row), len(params)))
     for part in blocks(len(band.row), len(inside)):
-        block = predictor.block(params, band.row[part], ladder.ticks[inside])
+        block = predictor.block(params, band.row[part], grid.ticks[inside])
         covered = (band.lo[part, None] < inside) & (inside <= band.hi[part, None])
-        cells = np.exp(np.where(covered, block.eta, -np.inf)) * ladder.jumps[inside]
-        dose[part], gradient[part] = cells.sum(axis=1), block.by_row(cells)
-    gradient /= np.where(dose > 0, dose, 1.0)[:, None]
-    baseline = ladder.cumulative[band.hi] - ladder.cumulative[band.lo]
-    middle = np.sort(ladder.ticks[inside])[[len(inside) // 2]]
+        cells = np.exp(np.where(covered, block.eta, -np.inf)) * grid.jumps[inside]
+        cumhaz[part], gradient[part] = cells.sum(axis=1), block.by_row(cells)
+    gradient /= np.where(cumhaz > 0, cumhaz, 1.0)[:, None]
+    baseline = grid.cumulative[band.hi] - grid.cumulative[band.lo]
+    middle = np.sort(grid.ticks[inside])[[len(inside) // 2]]
     block, centre = predictor.block(params, band.row, middle), predictor.centre(middle)
     return replace(
         band,
-        rate=dose / np.where(baseline > 0, baseline, 1.0),
-        dose=dose,
+        rate=cumhaz / np.where(baseline > 0, baseline, 1.0),
+        cumhaz=cumhaz,
         gradient=gradient,
         x=block.by_row(np.ones_like(block.eta)) + centre,
         eta=(block.eta[:, 0] + centre @ params + predictor.shift).round(10),
