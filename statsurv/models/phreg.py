@@ -107,7 +107,8 @@ class PHReg(original.PHReg):
         endog, exog = (np.asarray(one) if isinstance(one, list) else one for one in (endog, exog))
         LikelihoodModel.__init__(self, endog, exog, missing=missing, **sides, **kwargs)
         self.ties = choice("ties", str(ties).lower(), ("breslow", "efron"))
-        self.nobs, self.groups, self.missing = len(self.endog), None, missing
+        self.nobs, self.missing = len(self.endog), missing
+        self.groups: np.ndarray | None = None
         self.df_model = float(self.exog.shape[1])
         self.df_resid = self.nobs - self.df_model
         self.surv = _Strata(self)
@@ -151,8 +152,8 @@ class PHReg(original.PHReg):
             raise ValueError(NO_DATA)
         if (ties := ties or self.ties) not in self._models:
             x = pd.DataFrame(self.exog, columns=self.exog_names, copy=False)
-            sides = (getattr(self, name) for name in SIDE_ARRAYS)
-            self._models[ties] = _Cox(self.endog, x, *sides, ties=ties, missing="raise")
+            sides = {name: getattr(self, name) for name in SIDE_ARRAYS}
+            self._models[ties] = _Cox(self.endog, x, **sides, ties=ties, missing="raise")
         return self._models[ties]
 
     def fit(self, groups: Any = None, **args: Any) -> "PHRegResults":

@@ -60,7 +60,7 @@ def test_the_baseline_counts_the_events_at_each_time():
     assert_allclose(res.baseline_cumulative_hazard[0], [[1, 2], cumhaz, np.exp(-cumhaz)])
     expected = np.array([r * cumhaz[1], r * cumhaz[0], cumhaz[1]])
     assert_allclose(res.predict(pred_type="cumhaz").predicted_values, expected)
-    assert_allclose(res.martingale_residuals, [0, 1, 1] - expected)
+    assert_allclose([0, 1, 1] - res.martingale_residuals, expected)
 
 
 def test_side_arrays_stay_with_their_rows(data):
