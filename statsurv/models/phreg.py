@@ -11,7 +11,7 @@ from statsmodels.duration import hazard_regression as original
 
 from statsurv._checks import choice, fits_in_memory, listing
 from statsurv._typing import FloatArray
-from statsurv.data import columns
+from statsurv.data import columns, frames
 from statsurv.estimation.follow_up import count_up_to
 from statsurv.estimation.hazard import HazardEstimate
 from statsurv.inference.covariance import NO_DATA
@@ -131,7 +131,7 @@ class PHReg(original.PHReg):
         **kwargs: Any,
     ) -> Self:
         """Build the model from a formula, as in statsmodels. A Series is aligned by its index."""
-        frame = columns.as_frame(data, "data")
+        frame = frames.as_frame(data)
         sides = _aligned(
             dict(zip(SIDE_ARRAYS, (status, entry, strata, offset), strict=True)), frame
         )
