@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from statsurv.models.continuous_mark import ContinuousMarkModel
     from statsurv.models.cox_aalen import CoxAalenModel
     from statsurv.models.fine_gray import FineGray
+    from statsurv.models.frailty import FrailtyModel
     from statsurv.models.location_scale import LocationScaleModel
     from statsurv.models.measurement_error import MeasurementErrorCox
     from statsurv.models.phreg import PHReg
@@ -32,6 +33,7 @@ __all__ = [
     "ContinuousMarkModel",
     "CoxAalenModel",
     "FineGray",
+    "FrailtyModel",
     "Interval",
     "LocationScaleModel",
     "Logarithmic",
@@ -55,6 +57,7 @@ _HOMES = {
     "ContinuousMarkModel": "models.continuous_mark",
     "CoxAalenModel": "models.cox_aalen",
     "FineGray": "models.fine_gray",
+    "FrailtyModel": "models.frailty",
     "Interval": "data.outcome",
     "LocationScaleModel": "models.location_scale",
     "Logarithmic": "transformations",

@@ -6,16 +6,43 @@ from itertools import combinations
 import numpy as np
 from scipy.special import chdtrc
 
-from statsurv._typing import BoolArray, FloatArray
+from statsurv._saved import saved
+from statsurv._typing import BoolArray, FloatArray, IntArray
 from statsurv.estimation.frailty.effects import Effects
+from statsurv.estimation.frailty.problem import FrailtyProblem
 from statsurv.estimation.frailty.solution import FrailtyEstimate
 from statsurv.estimation.linalg import invert
+from statsurv.inference.units import Units
 
 ZERO = 1e-7  # a variance, of an effect on a standardized covariate, that is 0 but for rounding
 PROFILE_TOL = 1e-3  # of a log-likelihood along the profile
 CLOSE = 0.05  # of the signed root to its target, from where a last Newton step is not checked
 LARGEST_SD = 30.0
 MOST_STEPS = 20
+
+
+@saved("frailty.units")
+@dataclass(frozen=True, kw_only=True)
+class ClusterUnits(Units):
+    """Subjects that are sampled, weighted and counted a whole cluster at a time."""
+
+    clusters: Units  # whose subjects are the clusters
+    member: IntArray  # the cluster of each subject
+
+    def contributions(self, influence: FloatArray) -> FloatArray:
+        summed = np.zeros((len(self.clusters.weights), influence.shape[1]))
+        np.add.at(summed, self.member, influence)
+        return self.clusters.contributions(summed)
+
+    def draw(self, rng: np.random.Generator) -> FloatArray:
+        return self.clusters.draw(rng)[self.member]
+
+    def without(self, unit: int, trace: float) -> FloatArray:
+        return self.clusters.without(unit, trace)[self.member]
+
+    @property
+    def copies(self) -> FloatArray:
+        return self.clusters.copies
 
 
 @dataclass(frozen=True)
@@ -89,10 +116,13 @@ class VarianceProfile:
         upper = self._cross(critical, self.sd + min(reach, self.sd + 0.5))
         return self.factor * lower**2, self.factor * upper**2
 
-    def error_at_zero(self) -> float:
-        """Give the standard error of a variance of 0, from a parabola through the profile."""
-        slope = -0.5 / invert(self.estimate.information())[self.place, self.place]
-        upper = self.limits(1.0)[1] / self.factor  # where the profile has fallen by a half
+    def error_at_zero(self, ratio: float) -> float:
+        """Give the standard error of a variance of 0, from a parabola through the profile.
+
+        `ratio` is that of the true standard errors to those that the likelihood gives.
+        """
+        slope = -0.5 / invert(self.estimate.information())[self.place, self.place] / ratio**2
+        upper = self.limits(ratio)[1] / self.factor  # where the profile has fallen by a half
         curvature = (1 + 2 * slope * upper) / upper**2
         return self.factor * (min(curvature**-0.5, upper * 10) if curvature > 0 else upper)
 
@@ -126,6 +156,51 @@ class VarianceProfile:
             else:
                 sd = (inside + outside) / 2
         return np.nan
+
+
+def variance_table(
+    estimate: FrailtyEstimate, covariance: FloatArray, critical: float, is_robust: bool
+) -> FloatArray:
+    """Give each component's estimate, standard error and confidence limits: (components, 4).
+
+    `covariance` is that of θ. If it `is_robust`, the profile likelihood is scaled to agree with it.
+    """
+    components, theta = Components(estimate.frailty.effects), estimate.theta
+    values, se = components(theta), components.standard_errors(theta, covariance)
+    table = np.column_stack([values, se, np.full((len(se), 2), np.nan)])
+    if not estimate.converged:
+        return table
+    model_based = invert(estimate.information())[-len(theta) :, -len(theta) :]
+    plain = components.standard_errors(theta, model_based)
+    for j, is_zero in enumerate(components.is_zero(theta)):
+        profile = VarianceProfile(estimate.leading_with(j) if j else estimate)
+        ratio = se[j] / plain[j] if is_robust and not is_zero else 1.0
+        if is_robust and is_zero:
+            ratio = np.sqrt(effective_weight(estimate.frailty))
+        table[j, 2:] = profile.limits(critical * ratio)
+        table[j, 1] = profile.error_at_zero(ratio) if is_zero else se[j]
+    for j in range(components.n_variances, len(table)):
+        if not components.pairs:
+            table[j, 2:] = _fieller(theta[[j, 0]], covariance[np.ix_([j, 0], [j, 0])], critical)
+        elif abs(values[j]) < 0.999:
+            reach = critical * se[j] / (1 - values[j] ** 2)
+            table[j, 2:] = np.tanh(np.arctanh(values[j]) + np.array([-reach, reach]))
+        else:  # on the boundary, where the information says nothing of the error
+            table[j, 1:] = np.nan, -1.0, 1.0
+    return table
+
+
+def effective_weight(problem: FrailtyProblem) -> float:
+    """Give the factor by which weights that are unrelated to the data inflate a likelihood."""
+    return float(problem.weights @ (problem.weights / problem.counts) / problem.weights.sum())
+
+
+def _fieller(pair: FloatArray, covariance: FloatArray, critical: float) -> FloatArray:
+    """Give the limits of a ratio, which are infinite if its denominator may be 0."""
+    (c, b), (_, a) = np.outer(pair, pair) - critical**2 * covariance
+    if a <= 0:
+        return np.array([-np.inf, np.inf])
+    return (b + np.sqrt(max(b * b - a * c, 0.0)) * np.array([-1, 1])) / a
 
 
 def boundary_pvalue(statistic: float, df: int) -> float:

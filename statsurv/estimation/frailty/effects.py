@@ -6,6 +6,7 @@ The likelihood does not depend on their overall sign.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -58,6 +59,15 @@ class Effects(ABC):
     def covariance(self, params: FloatArray) -> FloatArray:
         """Give the covariance of b."""
 
+    def of_row(
+        self, params: FloatArray, design: FloatArray, u: FloatArray
+    ) -> tuple[FloatArray, FloatArray | float]:
+        """Give w'b for one row as a function of a scalar u, and `Expansion.log_density` there."""
+        if self.dim > 1:  # a combination of normal effects is one normal effect
+            return np.linalg.norm(design @ self.loadings(params)) * u, 0.0
+        found = self.in_nodes(params, design[None], u[None, None])
+        return found.loading[0, 0] * found.effects[0, 0], np.squeeze(found.log_density)
+
     def at(self, params: FloatArray, u: FloatArray) -> FloatArray:
         """Give b at the nodes: (clusters, columns of the design, nodes)."""
         loadings = self.loadings(params)
@@ -82,7 +92,7 @@ class Normal(Effects):
         inverse = np.linalg.inv(np.linalg.qr(design[:, ::-1], mode="r"))[::-1, ::-1]
         return cls(inverse * np.sign(inverse.diagonal()) * np.sqrt(len(design)), design.shape[1])
 
-    @property
+    @cached_property
     def entries(self) -> tuple[IntArray, ...]:
         """The row and the column of each parameter in L."""
         return np.tril_indices(len(self.basis), 0, self.dim)

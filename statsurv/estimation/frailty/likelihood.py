@@ -102,6 +102,9 @@ class FrailtyLikelihood(MarginalLikelihood):
         border = np.pad(plain.border, [(0, 0), (0, len(score))])
         return Border(np.append(plain.score, score), border, block_diag(plain.corner, information))
 
+    def score(self, point: Evaluation, at: IntArray) -> FloatArray:
+        return self.border(point.states, at).score
+
     def system(
         self, current: Evaluation, at: IntArray, gradient: FloatArray, jumps_only: bool = False
     ) -> System:

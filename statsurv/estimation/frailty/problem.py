@@ -54,6 +54,7 @@ class Episodes:
 
     follow_up: FollowUp
     cluster: IntArray  # of each episode
+    last_row: IntArray  # in the uncut follow-up
     spans: Spans  # whose rows are those of the uncut follow-up
 
     @classmethod
@@ -67,12 +68,13 @@ class Episodes:
             follow_up, row = _cut(seen, seen.first_row[seen.subject[ends]], ends)
         else:
             follow_up = seen
-        cluster = problem.cluster[seen.subject[row[follow_up.last_row]]]
+        last_row = row[follow_up.last_row]
+        cluster = problem.cluster[seen.subject[last_row]]
         plain = problem.given_effects(follow_up, cluster)
         if problem.truncated:  # averaged over b, the hazard before entry never cancels
             plain = replace(plain, transformations=(Logarithmic(1.0),))
         (spans,) = lay_out(plain)
-        return cls(follow_up, cluster, replace(spans, row=row[spans.row]))
+        return cls(follow_up, cluster, last_row, replace(spans, row=row[spans.row]))
 
 
 def _cut(seen: FollowUp, first: IntArray, last: IntArray) -> tuple[FollowUp, IntArray]:

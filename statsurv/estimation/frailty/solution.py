@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from statsurv._saved import saved
-from statsurv._typing import FloatArray
+from statsurv._typing import FloatArray, IntArray
 from statsurv.estimation.estimate import Settings
 from statsurv.estimation.frailty.effects import Normal
 from statsurv.estimation.frailty.likelihood import FrailtyLikelihood
@@ -102,6 +102,14 @@ class FrailtyEstimate(MarginalEstimate):
             point = likelihood.refined(likelihood.at(params, self._jumps))[0]
             found = maximize(likelihood, point, np.ones(len(params), dtype=bool), tol=1e-6)
         return FrailtyEstimate(likelihood, found)
+
+    def martingale(self) -> tuple[IntArray, FloatArray]:
+        """Give each episode's last row, and its events less their posterior expectation."""
+        likelihood, (state,) = self._likelihood, self._point.states
+        spans, episodes = likelihood.episodes.spans, likelihood.episodes
+        values = (state.gradient * state.sums).sum(axis=0) / np.abs(likelihood.weights[0])
+        values[: spans.n_exact] += 1
+        return episodes.last_row, np.bincount(spans.subject, values)
 
     def posterior_effects(self) -> tuple[FloatArray, FloatArray]:
         """Give each cluster's posterior mean of b, and its covariance."""

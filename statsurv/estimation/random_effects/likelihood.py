@@ -10,7 +10,7 @@ from typing import Self
 
 import numpy as np
 
-from statsurv._typing import BoolArray, FloatArray
+from statsurv._typing import BoolArray, FloatArray, IntArray
 from statsurv.estimation.npmle import em, newton
 from statsurv.estimation.npmle.likelihood import Evaluation, Likelihood
 from statsurv.estimation.optimize import Solution
@@ -19,7 +19,8 @@ from statsurv.estimation.random_effects.quadrature import Nodes
 # Errors of quadrature add up over clusters, and the score's own noise grows as the root of their
 # number. So this bounds their sum, for each such root. It leaves under 1% of a standard error.
 ACCURACY = 2e-4
-TOLERABLE = 30  # times that, if there can be no more nodes
+MEAN_ERROR = 3e-6  # of one integral, which leaves under 1% in a standard error itself
+TOLERABLE = 30 * ACCURACY  # if there can be no more nodes
 ROUGH = 3e-3  # the gain for each cluster, below which the nodes stop following the posteriors
 ROUND = 30  # iterations, after which the number of nodes is chosen again
 
@@ -53,6 +54,10 @@ class MarginalLikelihood(Likelihood, ABC):
             self.nodes = point.nodes
         return point
 
+    def score(self, point: Evaluation, at: IntArray) -> FloatArray:
+        """Differentiate in the parameters. A subclass may have a quicker way."""
+        return self.system(point, at, self.gradient(point, at)).score
+
     def on(self, nodes: Nodes | None, adaptive: bool) -> Self:
         """Copy it, to integrate with other nodes."""
         other = copy(self)
@@ -65,12 +70,13 @@ class MarginalLikelihood(Likelihood, ABC):
         The point is returned as it is if its own nodes are enough.
         """
         weights = np.abs(self.integral_weights)
-        allowed, adaptive = ACCURACY * np.sqrt(weights.sum()), True
+        root, adaptive = np.sqrt(weights.sum()), True
+        allowed = min(ACCURACY * root, MEAN_ERROR * root**2)
         while point.nodes is not None:
             other = self.integrate(point.params, point.jumps, point.nodes.other(), adaptive)
             error = weights @ np.abs(other.integrals - point.integrals)
             if not error > allowed or point.nodes.is_largest:
-                return point, not error > TOLERABLE * allowed
+                return point, not error > TOLERABLE * root
             point, adaptive = other, False
         return point, True
 

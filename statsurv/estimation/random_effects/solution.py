@@ -57,6 +57,11 @@ class MarginalEstimate(NpmleEstimate):
             found = maximize(likelihood, likelihood.at(params, jumps), free, tol=tol)
         return type(self)(likelihood, found)
 
+    def score(self) -> FloatArray:
+        # At a maximum over the jumps, this needs none of the solves that the information does.
+        at = np.flatnonzero((self._jumps > 0) | self._likelihood.origin)
+        return self._likelihood.unit * self._likelihood.score(self._point, at)
+
     def held(self, place: int, value: float, tol: float = newton.TOL) -> Self:
         """Maximize with one parameter held at `value`."""
         covariance, free = invert(self.information())[place], np.arange(len(self.params)) != place
