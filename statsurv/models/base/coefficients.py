@@ -7,7 +7,7 @@ import pandas as pd
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
-from statsurv._checks import level, listing, warn
+from statsurv._checks import choice, level, listing, warn
 from statsurv._typing import FloatArray, Seed
 from statsurv.data.formula.constraints import constraints
 from statsurv.graphics.forest import plot_forest
@@ -187,11 +187,49 @@ class CoefficientResults(ResultsBase, Generic[OwnFit]):
     # Wald tests
 
     def _constraints(self, spec: Any) -> tuple[FloatArray, FloatArray]:
+        if self._fit.why_no_wald:
+            raise ValueError(self._fit.why_no_wald)
         return constraints(self.model.exog_names, spec)
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Give Wald confidence intervals for the coefficients."""
-        return super().conf_int(level(alpha)).reshape(-1, 2)
+    @property
+    def tvalues(self) -> pd.Series:
+        """The Wald statistics or, where they are invalid, the roots of the likelihood ratios."""
+        fit = self._fit
+        if not fit.why_no_wald:
+            return self.params / self.bse
+        if fit.why_no_profile:
+            raise AttributeError(fit.why_no_wald)
+        return fit.profile.signed_roots()
+
+    def conf_int(self, alpha: float = 0.05, *, method: str | None = None) -> pd.DataFrame:
+        """Give confidence intervals for the coefficients.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have level ``1 - alpha``.
+        method : {"wald", "profile"}, optional
+            The estimate ± a multiple of its standard error, or the values that a likelihood-ratio
+            test does not reject. Profile limits take a few fits each. They are better with few
+            events, and one stays finite under separation. With sampling weights, clusters or a
+            pseudo-likelihood, the ratio is scaled by the design effect of the coefficient. The
+            default is Wald's, where that is valid.
+
+        Examples
+        --------
+        >>> import statsurv as ss
+        >>> data = ss.datasets.load("rats")
+        >>> model = ss.TransformationModel.from_formula("Surv(time, status) ~ rx + male", data)
+        >>> model.fit().conf_int(method="profile").round(2).to_numpy().tolist()
+        [[0.17, 1.4], [-4.88, -1.88]]
+        """
+        fit, alpha = self._fit, level(alpha)
+        choice("method", method, ("wald", "profile", None))
+        if method == "profile" or (method is None and fit.why_no_wald):
+            return hypotheses.profile_limits(fit, alpha)
+        if fit.why_no_wald:
+            raise ValueError(fit.why_no_wald)
+        return super().conf_int(alpha).reshape(-1, 2)
 
     def t_test(
         self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
@@ -315,9 +353,14 @@ class CoefficientResults(ResultsBase, Generic[OwnFit]):
         DataFrame
             Columns ``coef``, ``se``, ``z``, ``pvalue``, ``ci_lower`` and ``ci_upper``.
         """
-        coef, se, limits = self.params, self.bse, self.conf_int(alpha)
+        fit, coef = self._fit, self.params
+        if fit.why_no_wald and fit.why_no_profile:
+            se = z = pvalue = np.full(len(coef), np.nan)
+            limits = np.full((len(coef), 2), np.nan)
+        else:
+            with np.errstate(all="ignore"):
+                se, z, pvalue, limits = self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)
         with np.errstate(all="ignore"):
-            z, pvalue = self.tvalues, self.pvalues
             if exp:
                 coef, se, limits = np.exp(coef), np.exp(coef) * se, np.exp(limits)
         table = {"coef": coef, "se": se, "z": z, "pvalue": pvalue}

@@ -2,12 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri, stdtrit
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from statsurv._checks import listing
@@ -18,9 +19,11 @@ from statsurv.data.schema import Schema
 from statsurv.data.two_phase import SamplingReport
 from statsurv.estimation.estimate import Estimate
 from statsurv.estimation.follow_up import ORIGIN
+from statsurv.estimation.penalty import Penalty
 from statsurv.inference.covariance import MODEL_BASED, Covariance
 from statsurv.inference.curves.protocol import Curves
 from statsurv.inference.diagnostics.report import FitChecks
+from statsurv.inference.profile_likelihood import Known, ProfileLikelihood, design_effects
 from statsurv.inference.units import Units
 from statsurv.models.base.estimator import Estimator
 from statsurv.models.base.notes import Facts, Note
@@ -67,6 +70,8 @@ class Fit(ABC):
     settings: dict[str, object]  # of the solver, as the user gave them
     use_t: bool = False
     notes: tuple[Note, ...] = ()
+    # Found when the data are removed, so that the tables stay as they were.
+    kept_profile: Known | None = field(default=None, kw_only=True)
 
     title: ClassVar[str]
     lacks: ClassVar[Mapping[str, str]] = {}  # why a method of the results is not available
@@ -84,7 +89,22 @@ class Fit(ABC):
             estimator=self.estimator.without_data(),
             estimate=self.estimate.without_data(),
             covariance=replace(self.covariance, units=None),
+            kept_profile=self._profile_to_keep() if self.has_data else self.kept_profile,
         )
+
+    def _profile_to_keep(self) -> Known | None:
+        if self.why_no_profile or not len(self.params):
+            return None
+        if not self.why_no_likelihood_ratio:
+            self.profile.likelihood_ratio(range(len(self.params)))
+        if self.why_no_wald:
+            self.profile.signed_roots()
+            self.profile.limits(self.critical_value(0.05))
+        return self.profile.known
+
+    @property
+    def has_data(self) -> bool:
+        return self.estimator.data.retained is not None
 
     @property
     def params(self) -> FloatArray:
@@ -149,6 +169,39 @@ class Fit(ABC):
         if self.summary.n_clusters is not None:
             return "A likelihood-ratio test ignores clusters. Use a Wald test."
         return None
+
+    @property
+    def why_no_profile(self) -> str | None:
+        """Why the coefficients have no limits from the profile likelihood, if they have none."""
+        return self.estimator.no_likelihood
+
+    @property
+    def why_no_wald(self) -> str | None:
+        """Why Wald tests are invalid, if they are. The profile likelihood then stands in."""
+        return None
+
+    @property
+    def penalty(self) -> Penalty | None:
+        """What was subtracted from `loglike`. Fits with coefficients held subtract it too."""
+        return None
+
+    @cached_property
+    def profile(self) -> ProfileLikelihood:
+        given = self.estimate, self.covariance.matrix
+        if not self.has_data:
+            return ProfileLikelihood(None, *given, None, self.kept_profile or Known())
+        known = Known()
+        if self.why_no_likelihood_ratio or "nonrobust" not in self.estimator.cov_types:
+            # Near separation the sandwich is far too small, so it may only widen the limits.
+            is_separated = self.penalty is not None or self.estimate.diverging.any()
+            unit = self.units.weights.sum() / self.units.counts.sum()
+            known.design_effects = design_effects(*given, unit if is_separated else 0.0)
+        return ProfileLikelihood(self.estimator.estimate, *given, self.penalty, known)
+
+    def critical_value(self, alpha: float) -> float:
+        """Give the multiple of a standard error that bounds an interval."""
+        df = (self.summary.n_clusters or self.estimator.data.nobs) - 1
+        return float(-stdtrit(df, alpha / 2) if self.use_t else -ndtri(alpha / 2))
 
     @property
     def n_parameters(self) -> float:

@@ -2,8 +2,10 @@
 
 import numpy as np
 from scipy.special import chdtrc
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from statsurv._checks import listing, suggestion
+from statsurv._checks import listing, suggestion, warn
+from statsurv._typing import FloatArray
 from statsurv.models.base.fit import Fit
 
 
@@ -58,3 +60,17 @@ def likelihood_ratio(larger: Fit, smaller: Fit) -> tuple[float, float, int]:
         )
     statistic = max(statistic, 0.0)
     return statistic, float(chdtrc(df, statistic)), df
+
+
+def profile_limits(fit: Fit, alpha: float) -> FloatArray:
+    """Give the limits of every coefficient from the profile likelihood."""
+    if fit.why_no_profile:
+        raise ValueError(f"There are no profile limits. {fit.why_no_profile}")
+    limits = fit.profile.limits(fit.critical_value(alpha))
+    if (failed := np.isnan(limits).any(axis=1)).any():
+        warn(
+            f"A profile limit of {listing(np.array(fit.names)[failed])} is NaN: the likelihood "
+            "could not be maximized with the coefficient held there. Simplify the model.",
+            ConvergenceWarning,
+        )
+    return limits

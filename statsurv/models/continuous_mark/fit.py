@@ -140,6 +140,10 @@ class ContinuousMarkFit(Fit):
             "joint_test, or fit both models with penalty=0."
         )
 
+    @property
+    def why_no_profile(self) -> str | None:
+        return self.why_no_likelihood_ratio if self.estimator.penalty else None
+
     def model_facts(self) -> Facts:
         sieve = self.estimate.sieve
         return [

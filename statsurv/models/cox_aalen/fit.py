@@ -53,6 +53,10 @@ class CoxAalenFit(Fit):
         return super().why_not_comparable if self.estimator.is_maximum else NO_MAXIMUM
 
     @property
+    def why_no_profile(self) -> str | None:
+        return None if self.estimator.is_maximum else NO_MAXIMUM
+
+    @property
     def specification(self) -> object:
         own, knots = self.estimator, self.estimate.coefficients.knots.tolist()
         return own.transformation.shape_parameters, own.kind, set(own.additive_names), knots
