@@ -133,17 +133,17 @@ class _WithTheta(Accumulation):
     def _plain(self) -> Accumulation:
         return Accumulation.of(self.steps, self.source, self.rows, self.first_row)
 
-    def totals(self, knots: IntArray) -> FloatArray:
-        return self._plain.totals(knots)
+    def totals(self, grid: IntArray) -> FloatArray:
+        return self._plain.totals(grid)
 
-    def with_slopes(self, knots: IntArray) -> tuple[FloatArray, FloatArray]:
-        totals, slopes = self._plain.with_slopes(knots)
+    def with_gradients(self, grid: IntArray) -> tuple[FloatArray, FloatArray]:
+        totals, gradients = self._plain.with_gradients(grid)
         assert isinstance(self.steps.transformation, Averaged)
-        return totals, np.concatenate([slopes, self.steps.transformation.in_theta(totals)])
+        return totals, np.concatenate([gradients, self.steps.transformation.in_theta(totals)])
 
     @property
-    def bends(self) -> IntArray:
-        return self._plain.bends
+    def breakpoints(self) -> IntArray:
+        return self._plain.breakpoints
 
     def pooled(self, weights: FloatArray) -> tuple[Accumulation, IntArray]:
         merged, member = self._plain.pooled(weights)
