@@ -1,0 +1,1 @@
+"""Curves by group, without a model."""

@@ -1,0 +1,166 @@
+"""From a formula to groups, and to the kind of event that ends each row."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from statsurv._checks import listing
+from statsurv._saved import saved
+from statsurv._typing import IntArray
+from statsurv.data import columns
+from statsurv.data.causes import Causes, read_causes
+from statsurv.data.outcome import is_label
+from statsurv.data.reading import Needs, Options, read_sample
+from statsurv.data.sample import Sample
+from statsurv.data.source import Source
+from statsurv.data.states import States, read_histories
+from statsurv.estimation.nonparametric.risk_table import NO_EVENT, Kinds
+
+MANY_GROUPS = 20  # fewer are plausible whatever their size
+
+
+@saved("survfit-events")
+@dataclass(frozen=True)
+class Events:
+    """What ends each row of a sample. Without `causes` or `states`, the events recur."""
+
+    kinds: Kinds
+    kind: IntArray  # or NO_EVENT; for an interval, the event is in the subject's last row
+    state: IntArray  # in which the row is spent, as `kinds` numbers them
+    causes: Causes | None = None
+    states: States | None = None
+    position: IntArray | None = None  # of each of `states` among the states of `kinds`
+
+    @property
+    def is_recurrent(self) -> bool:
+        return self.causes is None and self.states is None
+
+    @property
+    def compete(self) -> bool:
+        return self.causes is not None and len(self.causes.labels) > 1
+
+
+def read_groups(source: Source) -> list[pd.Series]:
+    """Evaluate each factor of the right side, as labels."""
+    codes = dict.fromkeys(factor.code for term in source.main for factor in term.factors)
+    return [_factor(source, code) for code in codes]
+
+
+def _factor(source: Source, code: str) -> pd.Series:
+    equation = source.equation(code, "The formula")
+    scope = {**vars(patsy.builtins), **{v: source.frame[v] for v in equation.variables}}
+    value = source.env.eval(code, inner_namespace=scope)
+    levels = getattr(value, "levels", None)
+    if hasattr(value, "contrast"):  # C()
+        value = value.data
+    labels = source.column(value, code)
+    if levels is not None:
+        unknown = labels.notna().to_numpy() & ~labels.isin(levels).to_numpy()
+        columns.refuse(unknown, labels.index, f"{code} lacks the level", "List every level.")
+        labels = labels.astype(pd.CategoricalDtype(list(levels)))
+    gaps = [columns.is_missing(source.frame[name]) for name in equation.required]
+    if (hidden := np.any(gaps, axis=0) & ~columns.is_missing(labels)).any():
+        labels = labels.astype("category").mask(hidden)
+    return labels.rename(next((v for v in equation.variables if value is scope[v]), code))
+
+
+def check_groups(sample: Sample) -> None:
+    """Refuse a right side that gives nearly every subject its own curve."""
+    strata = sample.schema.strata
+    if strata is not None and len(strata.labels) > max(MANY_GROUPS, sample.count() / 2):
+        raise ValueError(
+            f"The right side names groups, but {listing(strata.names)} gives "
+            f"{len(strata.labels):,} of them for {sample.count():,} subjects. Cut a continuous "
+            "variable first, as with pandas.qcut, or fit a regression model."
+        )
+
+
+def read_first_events(
+    source: Source, options: Options, censored: Hashable
+) -> tuple[Sample, Events]:
+    """Read one event a subject, of one cause or of several."""
+    parts, _ = source.outcome(options.status)
+    third = parts.get("status", parts.get("cause"))
+    has_causes = third is not None and ("left" in parts or not _is_indicator(third, censored))
+    needs = Needs("cause" if has_causes else None, censored, recurrent=True, gaps=True)
+    sample = read_sample(source, {}, options, needs)
+    follow_up = sample.follow_up
+    if follow_up.is_long:
+        is_last = np.append(np.diff(follow_up.subject) != 0, True)
+        columns.refuse(
+            follow_up.event & ~is_last,
+            sample.frame.index,
+            "A subject is followed on after an event",
+            "For the mean number of events pass recurrent=True; for moves between states, state=.",
+        )
+    if has_causes:
+        causes, code = read_causes(sample, censored)
+    else:
+        failed = ~follow_up.censored
+        causes, code = Causes([1], [sample.count(failed)], 0), np.where(failed, 0, NO_EVENT)
+    kind = np.full(follow_up.n_rows, NO_EVENT, dtype=np.intp)
+    kind[follow_up.last_row] = np.maximum(code, NO_EVENT)
+    return sample, Events(Kinds.of_causes(len(causes.labels)), kind, np.zeros_like(kind), causes)
+
+
+def _is_indicator(status: pd.Series, censored: Hashable) -> bool:
+    status = columns.plain(status)
+    if pd.isna(censored) or censored != 0 or status.dtype.kind not in "bif":
+        return False
+    values = status.to_numpy()
+    return not ((values != 0) & (values != 1) & ~np.isnan(values)).any()
+
+
+def read_recurrences(
+    source: Source, options: Options, censored: Hashable, terminal: Any
+) -> tuple[Sample, Events]:
+    """Read recurrent events, and the deaths that stop them."""
+    if "start" not in source.outcome(options.status)[0] or options.subject is None:
+        raise ValueError(
+            "recurrent=True needs Surv(start, stop, event), with a row for each stretch between "
+            "events, and subject= to join the rows."
+        )
+    sample = read_sample(source, {}, options, Needs("cause", censored, recurrent=True, gaps=True))
+    follow_up, status = sample.follow_up, sample.labels
+    assert status is not None
+    index, column = sample.frame.index, f"Column {status.name!r}"
+    advice = "Fill it in. If that means no event, pass censored=np.nan."
+    columns.refuse(follow_up.event & columns.is_missing(status), index, f"{column} is missing", advice)
+    dies = np.zeros(follow_up.n_rows, dtype=bool)
+    for code in [] if terminal is None else np.ravel(np.array(terminal, dtype=object)):
+        if not (found := follow_up.event & is_label(status, code)).any():
+            raise ValueError(
+                f"terminal= must be the code of an event, but {column.lower()} has "
+                f"{listing(status[follow_up.event].unique())} and not {code!r}."
+            )
+        dies |= found
+    recurring = status[follow_up.event & ~dies].unique()
+    if len(recurring) != 1:
+        raise ValueError(
+            f"{column} should have one code for the recurrent event, but has "
+            f"{listing(recurring) or 'none'}. Name the codes of death with terminal=, and the code "
+            "for no event with censored=."
+        )
+    is_last = np.append(np.diff(follow_up.subject) != 0, True)
+    problem = "A subject is followed on after its terminal event"
+    columns.refuse(dies & ~is_last, index, problem, "Remove its later rows, or check terminal=.")
+    kind = np.where(follow_up.event, dies, NO_EVENT).astype(np.intp)
+    return sample, Events(Kinds.of_recurrences(), kind, np.zeros_like(kind))
+
+
+def read_transitions(
+    source: Source, options: Options, censored: Hashable, state: Any
+) -> tuple[Sample, Events]:
+    """Read multi-state histories."""
+    sample, histories = read_histories(source, {}, options, state, censored)
+    states = histories.states
+    is_occupied = np.bincount(histories.state, minlength=len(states.labels)) > 0
+    position = np.argsort(np.argsort(~is_occupied, kind="stable"))
+    origin, target = (position[list(ends)] for ends in zip(*states.transitions, strict=True))
+    leaves = np.ones(len(origin), dtype=bool)
+    kinds = Kinds(origin, target, leaves, len(position), int(is_occupied.sum()))
+    return sample, Events(kinds, histories.transition, position[histories.state], None, states, position)
