@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from statsurv.models.proportional_rate import ProportionalRateModel
     from statsurv.models.saving import load
     from statsurv.models.shape_size import ShapeSizeModel
+    from statsurv.models.survfit.fitting import survfit
     from statsurv.models.transformation import TransformationModel
     from statsurv.transformations import BoxCox, Logarithmic
 
@@ -47,6 +48,7 @@ __all__ = [
     "datasets",
     "load",
     "simulate",
+    "survfit",
     "to_long",
 ]
 
@@ -69,6 +71,7 @@ _HOMES = {
     "TransformationModel": "models.transformation",
     "TwoPhase": "data.two_phase",
     "load": "models.saving",
+    "survfit": "models.survfit.fitting",
     "to_long": "data.long_form",
 }
 

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.legend import Legend
 
 STYLES = (*DASHES, (0, (6, 1.5, 1, 1.5, 1, 1.5)), (0, (8, 2.5)))
-CORNERS = ("upper right", "lower left", "upper left", "lower right")
+CORNERS = ("upper right", "lower left", "upper left", "lower right", "center right")
 MOST_MARKS = 200  # more would hide the line
 WIDEST_LABEL = 16  # characters that fit beside the numbers at risk; more get a line of their own
 WRAP = 60
@@ -63,17 +63,19 @@ def plot_groups(
 ) -> "Figure":
     """Draw the panels, in the caller's axes or in a figure that has room for everything."""
     figure, axes = _axes(len(panels), at_risk, ax)
+    marks = (line.marks for panel in panels for line in panel.lines)
+    has_marks = all(one is not None and len(one[0]) <= MOST_MARKS for one in marks)
     for panel, one in zip(panels, axes, strict=True):
         drawn = len(one.get_legend_handles_labels()[0])
         for line in panel.lines:
-            _draw(one, line, drawn, 0.16 if len(panel.lines) <= 3 else 0.07)
+            _draw(one, line, drawn, 0.16 if len(panel.lines) <= 3 else 0.08, has_marks)
         _frame(one, frame, panel, at_risk, is_shared=drawn > 0)
         if at_risk is not None:
             _count(one, at_risk, with_labels=ax is not None or one.get_subplotspec().is_first_col())
     if ax is None and frame.top is None:
-        top = max(one.get_ylim()[1] for one in axes)
+        widest = max((one.get_ylim() for one in axes), key=max)
         for one in axes:
-            one.set_ylim(top=top)
+            one.set_ylim(widest)
     if at_risk is not None and figure.get_layout_engine() is None:
         for one in axes:
             _make_room(figure, one)
@@ -101,7 +103,7 @@ def _axes(count: int, at_risk: NumbersAtRisk | None, ax: Any) -> tuple["Figure",
     return figure, list(grid.flat[:count])
 
 
-def _draw(ax: "Axes", line: Line, drawn: int, opacity: float) -> None:
+def _draw(ax: "Axes", line: Line, drawn: int, opacity: float, has_marks: bool) -> None:
     colour = COLOURS[(line.colour + drawn) % len(COLOURS)]
     label = text(textwrap.fill(line.label, WRAP))
     ax.plot(
@@ -116,7 +118,7 @@ def _draw(ax: "Axes", line: Line, drawn: int, opacity: float) -> None:
     if line.limits is not None:  # drawn so, a step is kept when the next has no limits
         lower, upper = (one.repeat(2)[:-1] for one in line.limits)
         ax.fill_between(line.times.repeat(2)[1:], lower, upper, color=colour, alpha=opacity, lw=0)
-    if line.marks is not None and 0 < len(line.marks[0]) <= MOST_MARKS:
+    if line.marks is not None and has_marks:
         ax.plot(*line.marks, "|", color=colour, markersize=5.5, markeredgewidth=0.8)
 
 
@@ -195,7 +197,9 @@ def _count(ax: "Axes", at_risk: NumbersAtRisk, *, with_labels: bool) -> None:
     is_beside = rows[0][0] == rows[0][1]
     shift, align = (-overhang - 8, "right") if is_beside else (-overhang, "left")
     if with_labels:
-        write("At risk" if is_beside else "Number at risk", ticks[0], shift, 0, align, weight="bold")
+        write(
+            "At risk" if is_beside else "Number at risk", ticks[0], shift, 0, align, weight="bold"
+        )
     for label, numbers, (above, line) in zip(at_risk.labels, counts, rows, strict=True):
         if with_labels and len(rows) > 1:
             write(text(textwrap.fill(label, 3 * WRAP // 2)), ticks[0], shift, above, align)
@@ -206,14 +210,18 @@ def _count(ax: "Axes", at_risk: NumbersAtRisk, *, with_labels: bool) -> None:
 def _make_room(figure: "Figure", ax: "Axes") -> None:
     """Shrink a caller's axes, in a figure with no layout, until the table fits under them."""
     figure.draw_without_rendering()
-    own, place = ax.bbox, ax.get_position()
     texts = [one.get_window_extent() for one in ax.texts]
-    floor = max(min(ax.xaxis.label.get_window_extent().y0, own.y0), 4.0)
-    up = min(max(floor - min(one.y0 for one in texts), 0.0) / own.height, 0.6)
+    floor = max(ax.xaxis.label.get_window_extent().y0, 4.0)
     edge = max(ax.yaxis.label.get_window_extent().x0, 4.0)
-    right = min(max(edge - min(one.x0 for one in texts), 0.0) / own.width, 0.4)
-    x, y, width, height = place.bounds
-    ax.set_position((x + right * width, y + up * height, (1 - right) * width, (1 - up) * height))
+    _shrink(ax, edge - min(one.x0 for one in texts), floor - min(one.y0 for one in texts))
+
+
+def _shrink(ax: "Axes", left: float = 0.0, bottom: float = 0.0, top: float = 0.0) -> None:
+    """Move the edges of the axes inwards, by pixels."""
+    x, y, width, height = ax.get_position().bounds
+    left = width * min(max(left / ax.bbox.width, 0.0), 0.4)
+    bottom, top = (height * min(max(one / ax.bbox.height, 0.0), 0.5) for one in (bottom, top))
+    ax.set_position((x + left, y + bottom, width - left, height - bottom - top))
 
 
 def _legend(figure: "Figure", axes: list["Axes"], *, is_ours: bool) -> None:
@@ -230,7 +238,9 @@ def _legend(figure: "Figure", axes: list["Axes"], *, is_ours: bool) -> None:
     ax, on_figure = axes[0], is_ours and len(axes) > 1
     for columns in range(min(len(labels), 4), 0, -1):
         if on_figure:
-            legend = figure.legend(handles, labels, loc="outside upper center", ncols=columns, **style)
+            legend = figure.legend(
+                handles, labels, loc="outside upper center", ncols=columns, **style
+            )
         else:
             above = 1 + bool(ax.get_title()) * 2 * _line_height() * figure.dpi / 72 / ax.bbox.height
             legend = ax.legend(
@@ -242,6 +252,8 @@ def _legend(figure: "Figure", axes: list["Axes"], *, is_ours: bool) -> None:
         legend.remove()
     if is_ours:
         figure.set_figheight(figure.get_figheight() + box.height / figure.dpi)
+    elif figure.get_layout_engine() is None:
+        _shrink(ax, top=legend.get_window_extent().y1 - ax.bbox.y1)
 
 
 def _is_clear(ax: "Axes", legend: "Legend") -> bool:

@@ -47,6 +47,11 @@ class _WeightedSum:
         own = np.arange(self.share.shape[1]) == group
         return self.weight[:, None] * (own - self.share[:, group, None])
 
+    def _excess(self, group: int) -> FloatArray:
+        """Move each row's expected events from its own group's rate to that under the null."""
+        excess = self.events - self.share * self.all_events[:, None]
+        return self.table.over_follow_up(self._contrast(group) * ratio(excess, self.table.at_risk))
+
 
 class LogRank(_WeightedSum):
     """The log-rank test, or Harrington and Fleming's. The table has one kind of event a group."""
@@ -120,7 +125,7 @@ class Gray(_WeightedSum):
         influence = []
         for group in range(n):
             on_rise = self._contrast(group) * self.followed
-            influence.append(_through(self.curves, on_rise, on_rise * hazard))
+            influence.append(_through(self.curves, on_rise, on_rise * hazard) + self._excess(group))
         return np.column_stack(influence)
 
 
@@ -139,11 +144,16 @@ class MeanCounts(_WeightedSum):
         raise NotImplementedError("A subject's recurrences are not independent.")
 
     def influence(self) -> FloatArray:
-        loadings = (self._contrast(group) * self.at_risk for group in range(len(self.score)))
-        return np.column_stack([_through(self.curves, one, 0 * one) for one in loadings])
+        influence = []
+        for group in range(len(self.score)):
+            on_rise = self._contrast(group) * self.at_risk
+            influence.append(_through(self.curves, on_rise, 0.0) + self._excess(group))
+        return np.column_stack(influence)
 
 
-def _through(curves: ProductIntegral, on_rise: FloatArray, on_before: FloatArray) -> FloatArray:
+def _through(
+    curves: ProductIntegral, on_rise: FloatArray, on_before: FloatArray | float
+) -> FloatArray:
     """Give the influence on a sum over each group's second state: its rises and earlier values."""
     table, n = curves.table, on_rise.shape[1]
     earlier = on_before - on_rise

@@ -23,7 +23,9 @@ class AtRisk:
     origin: float
 
     @classmethod
-    def of(cls, follow_up: FollowUp, counts: FloatArray, table: RiskTable, origin: float) -> "AtRisk":
+    def of(
+        cls, follow_up: FollowUp, counts: FloatArray, table: RiskTable, origin: float
+    ) -> "AtRisk":
         """Take a subject whose event is in an interval as at risk until it was last seen well."""
         clock, last_time = follow_up.times, np.zeros(table.n_strata)
         start, stop = clock[table.start], clock[table.stop]

@@ -117,7 +117,9 @@ class ExactCurves:
             rows, units = self._rows[group], self.units
             unit, scale = self.subject[rows], self.table.weight[rows]
             if units.cluster is None:
-                scale = scale / np.sqrt(units.counts[unit])  # a counted row's copies are independent
+                scale = scale / np.sqrt(
+                    units.counts[unit]
+                )  # a counted row's copies are independent
             else:
                 selected = slice(None) if units.selection is None else units.selection.selected
                 unit = units.cluster[selected][unit]

@@ -3,17 +3,16 @@
 from collections.abc import Iterator
 
 import numpy as np
-
 import pandas as pd
 
 from statsurv._checks import listing
 from statsurv._typing import FloatArray
 from statsurv.data.histories import looks_long
+from statsurv.data.sample import Sample
 from statsurv.estimation.follow_up import RELATIVE_TIE
+from statsurv.estimation.nonparametric.risk_table import RiskTable
 from statsurv.inference.nonparametric.at_risk import AtRisk
 from statsurv.inference.nonparametric.protocol import GroupCurves
-from statsurv.data.sample import Sample
-from statsurv.estimation.nonparametric.risk_table import RiskTable
 from statsurv.inference.units import Units
 from statsurv.models.survfit.groups import Groups
 from statsurv.models.survfit.reading import Events
@@ -56,9 +55,15 @@ def _few_units(
     first = sample.follow_up.first_row[:-1]
     group, weights, counts = table.stratum[first], units.weights, units.counts
     if units.cluster is not None:
-        cluster = units.cluster if units.selection is None else units.cluster[units.selection.selected]
+        cluster = (
+            units.cluster if units.selection is None else units.cluster[units.selection.selected]
+        )
         cells, cell = np.unique(cluster * len(groups) + group, return_inverse=True)
-        group, weights, counts = cells % len(groups), np.bincount(cell, weights), np.ones(len(cells))
+        group, weights, counts = (
+            cells % len(groups),
+            np.bincount(cell, weights),
+            np.ones(len(cells)),
+        )
     # Kish's effective number, which is the actual one if all weigh the same.
     effective = np.bincount(group, weights) ** 2 / np.bincount(group, weights**2 / counts)
     if len(few := np.flatnonzero(effective.round() < FEW_UNITS)):
@@ -110,8 +115,8 @@ def beyond(
     if not late:
         return None
     return (
-        f"Some times lie beyond the last observed time{groups.where(late)}, "
-        f"{at_risk.last_time[late].min():g}. The data say nothing there, and the curve is held flat."
+        f"Some times lie beyond the last observed time, {at_risk.last_time[late].min():g}"
+        f"{groups.where(late)}. The data say nothing there, and the curve is held flat."
     )
 
 

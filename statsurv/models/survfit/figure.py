@@ -32,7 +32,9 @@ class Drawing:
             return [Panel(chosen[0].label if len(chosen) == 1 else "", lines)]
         if in_one and len(chosen) > 1:
             pairs = ((g, k, curve) for k, curve in enumerate(chosen) for g in groups)
-            return [Panel("", [self._line(g, c, f"{label(g)}: {c.label}", g, k) for g, k, c in pairs])]
+            return [
+                Panel("", [self._line(g, c, f"{label(g)}: {c.label}", g, k) for g, k, c in pairs])
+            ]
         return [Panel(c.label, [self._line(g, c, label(g), g, g) for g in groups]) for c in chosen]
 
     def _line(self, group: int, curve: Curve, label: str, colour: int, dash: int) -> Line:

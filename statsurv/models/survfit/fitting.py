@@ -199,4 +199,6 @@ def _opening(table: RiskTable, sample: Sample) -> BoolArray:
     is_late = observed & ~follows & (table.start > earliest[group])
     is_staggered = (np.bincount(group, is_late) > 0) & (np.diff(table.first) > 0)
     at_first_event = (table.lo == table.first[group]) & (table.hi > table.lo)
-    return np.where(is_staggered[group], at_first_event, observed & (table.start == earliest[group]))
+    return np.where(
+        is_staggered[group], at_first_event, observed & (table.start == earliest[group])
+    )

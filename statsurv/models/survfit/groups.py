@@ -66,14 +66,16 @@ class Groups:
         labels = [one[at] for one in self.values]
         if not all(isinstance(one, str) for one in labels):
             return False
-        return not any(len(one) < 2 or one.isdigit() or one.lower() in ("no", "yes") for one in labels)
+        return not any(
+            len(one) < 2 or one.isdigit() or one.lower() in ("no", "yes") for one in labels
+        )
 
     def where(self, groups: Any) -> str:
         """Say, in a message, which groups are meant."""
         if not self.names:
             return ""
-        shown = "; ".join(self.label(group) for group in groups[:3])
-        return f" in group {shown}" + (f" and {len(groups) - 3} more" if len(groups) > 3 else "")
+        shown = listing(self.label(group) for group in groups[:3])
+        return f" for {shown}" + (f" and {len(groups) - 3} more" if len(groups) > 3 else "")
 
 
 def _short(value: Any) -> str:

@@ -129,7 +129,9 @@ def read_recurrences(
     assert status is not None
     index, column = sample.frame.index, f"Column {status.name!r}"
     advice = "Fill it in. If that means no event, pass censored=np.nan."
-    columns.refuse(follow_up.event & columns.is_missing(status), index, f"{column} is missing", advice)
+    columns.refuse(
+        follow_up.event & columns.is_missing(status), index, f"{column} is missing", advice
+    )
     dies = np.zeros(follow_up.n_rows, dtype=bool)
     for code in [] if terminal is None else np.ravel(np.array(terminal, dtype=object)):
         if not (found := follow_up.event & is_label(status, code)).any():
@@ -163,4 +165,6 @@ def read_transitions(
     origin, target = (position[list(ends)] for ends in zip(*states.transitions, strict=True))
     leaves = np.ones(len(origin), dtype=bool)
     kinds = Kinds(origin, target, leaves, len(position), int(is_occupied.sum()))
-    return sample, Events(kinds, histories.transition, position[histories.state], None, states, position)
+    return sample, Events(
+        kinds, histories.transition, position[histories.state], None, states, position
+    )

@@ -88,7 +88,9 @@ def read_strata(sample: Sample, strata: Any) -> IntArray:
     """Code a test's strata, for each row of the sample."""
     source = sample.source
     if source is None:
-        if isinstance(strata, str) or (len(strata) != len(sample.index) and isinstance(strata[0], str)):
+        if isinstance(strata, str) or (
+            len(strata) != len(sample.index) and isinstance(strata[0], str)
+        ):
             raise ValueError(
                 "Saved curves hold no other columns. Pass the values, as in strata=data['site']."
             )

@@ -79,7 +79,9 @@ class SurvfitResults:
         rows = np.flatnonzero((table.start < table.stop) | (self._origin == 0))
         rows = rows[np.unique(follow_up.subject[rows] * size + table.stratum[rows], True)[1]]
         is_joined = self._sample.has_subject or not cautions.may_be_long(self._sample)
-        found = {"subjects" if is_joined else "rows": np.bincount(table.stratum[rows], counts[rows])}
+        found = {
+            "subjects" if is_joined else "rows": np.bincount(table.stratum[rows], counts[rows])
+        }
         for kind, name in enumerate(requests.event_names(events)):
             found[name] = np.bincount(table.stratum, counts * (table.kind == kind), size)
         frame = pd.DataFrame(found, self._groups.index).round().astype(int)
@@ -95,7 +97,8 @@ class SurvfitResults:
         if self._origin:
             notes.insert(0, f"Given being at risk at time {self._origin:g}.")
         title = f"{requests.method(self._events, sample)} of {sample.schema.outcome}"
-        return "\n".join([title, self.summary().to_string(float_format="{:.5g}".format), *notes])
+        table = self.summary().T if self._events.states else self.summary()
+        return "\n".join([title, table.to_string(float_format="{:.5g}".format), *notes])
 
     def summary_frame(
         self,
@@ -323,7 +326,7 @@ class SurvfitResults:
         alpha : float or None
             None leaves out the bands.
         marks : bool
-            A curve with over 200 times of censoring has no marks, since they would hide it.
+            They are left out if a curve has over 200 times of censoring, which would hide it.
         xlabel, ylabel : str, optional
 
         Examples
