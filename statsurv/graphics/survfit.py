@@ -3,7 +3,7 @@
 import textwrap
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Final
 
 import numpy as np
 
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.legend import Legend
 
 STYLES = (*DASHES, (0, (6, 1.5, 1, 1.5, 1, 1.5)), (0, (8, 2.5)))
-CORNERS = ("upper right", "lower left", "upper left", "lower right", "center right")
+CORNERS: Final = ("upper right", "lower left", "upper left", "lower right", "center right")
 MOST_MARKS = 200  # more would hide the line
 WIDEST_LABEL = 16  # characters that fit beside the numbers at risk; more get a line of their own
 WRAP = 60

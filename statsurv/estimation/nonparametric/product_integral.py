@@ -86,7 +86,7 @@ class ProductIntegral:
         return (own - self.initial[stratum]) / self._opening_weight.sum(axis=1)[stratum, None]
 
     def influence(self, loadings: FloatArray, at_start: FloatArray | None = None) -> FloatArray:
-        """Differentiate ``sum(after * loadings) + sum(initial * at_start)`` in each row's weight."""
+        """Differentiate ``sum(after * loadings + initial * at_start)`` in the rows' weights."""
         table, kinds = self.table, self.table.kinds
         gradient = np.array(loadings, order="C")
         initial = np.zeros_like(self.initial) if at_start is None else at_start.copy()

@@ -83,7 +83,7 @@ class RiskTable:
         n = len(self.stop)
         head = np.full(self.stop.max() + 1, -1, dtype=np.intp)
         latest, first = np.full(self.n_strata, -1, np.intp), np.zeros(self.n_strata + 1, np.intp)
-        bounds = np.zeros(2 * n, dtype=np.intp)
+        bounds: IntArray = np.zeros(2 * n, dtype=np.intp)
         kernels.number_steps(
             self.start, self.stop, self.kind, self.stratum, head, latest, first[1:], bounds
         )

@@ -12,7 +12,7 @@ from statsurv.estimation.nonparametric.risk_table import NO_EVENT, RiskTable
 
 @dataclass(frozen=True)
 class AtRisk:
-    """Rows known to be at risk on (start, stop]. Subjects are counted, not their sampling weights."""
+    """Rows known to be at risk on (start, stop]. Sampling weights play no part."""
 
     start: FloatArray  # -inf for a row that is at risk from the origin
     stop: FloatArray
@@ -39,8 +39,8 @@ class AtRisk:
         is_lost[follow_up.last_row] = table.kind[follow_up.last_row] == NO_EVENT
         if not follow_up.is_long:  # unjoined pieces of long data end where the next one starts
             is_lost[:-1] &= table.stop[:-1] != table.start[1:]
-        each = start, stop, table.stratum, follow_up.by_row(counts), is_lost
-        return cls(*(one[rows] for one in each), last_time, origin)
+        group, counts = table.stratum[rows], follow_up.by_row(counts)[rows]
+        return cls(start[rows], stop[rows], group, counts, is_lost[rows], last_time, origin)
 
     @cached_property
     def _rows(self) -> list[IntArray]:

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from statsurv._checks import listing
 from statsurv._typing import FloatArray
 from statsurv.data.histories import looks_long
 from statsurv.data.sample import Sample
@@ -32,11 +31,10 @@ def of_fit(
             "or set an earlier start_time=."
         )
     if events.causes and events.causes.labels == [1, 2] and not sample.follow_up.censored.any():
-        if not sample.warnings:
-            yield (
-                f"The status holds {listing(events.causes.labels)} and never 0, so it is read as two "
-                "causes with nobody censored. If 1 means censored, write Surv(time, status == 2)."
-            )
+        yield (
+            "The status holds 1 and 2 and never 0, so it is read as two causes with nobody "
+            "censored. If 1 means censored, write Surv(time, status == 2)."
+        )
     if may_be_long(sample) and units.cluster is None and (sample.is_weighted or events.compete):
         yield (
             "Rows start where others stop, as in long data, but without subject= the standard "
@@ -100,7 +98,8 @@ def _thin_start(sample: Sample, table: RiskTable, groups: Groups) -> Iterator[st
 
 def may_be_long(sample: Sample) -> bool:
     """Guess whether rows that no `subject` joins are pieces of longer histories."""
-    return not sample.has_subject and sample.follow_up.start.any() and looks_long(sample.follow_up)
+    follow_up = sample.follow_up
+    return not sample.has_subject and bool(follow_up.start.any()) and looks_long(follow_up)
 
 
 def beyond(
@@ -109,7 +108,7 @@ def beyond(
     """Warn of times after a group's follow-up, unless everyone had failed by then."""
     late = [
         group
-        for group in np.flatnonzero(times.max() > at_risk.last_time * (1 + RELATIVE_TIE))
+        for group in np.flatnonzero(times.max() > at_risk.last_time * (1 + RELATIVE_TIE)).tolist()
         if events.states or curves.values(group, 0, at_risk.last_time[[group]])[0] > 0
     ]
     if not late:
@@ -127,7 +126,7 @@ def has_no_spread(frame: pd.DataFrame, origin: float) -> bool:
 
 def no_events_yet(groups: Groups, flat: list[int], alpha: float) -> str:
     return (
-        f"Some times come before the first event{groups.where(sorted(set(flat)))}, so the confidence "
-        "interval there has no width. With no event among n at risk, the exact upper limit of the "
-        f"risk is 1 - {alpha / 2:g} ** (1 / n)."
+        f"Some times come before the first event{groups.where(sorted(set(flat)))}, so the "
+        "confidence interval there has no width. With no event among n at risk, the exact upper "
+        f"limit of the risk is 1 - {alpha / 2:g} ** (1 / n)."
     )

@@ -177,14 +177,16 @@ def _fit(sample: Sample, events: Events, clusters: Any, origin: float | None) ->
     return SurvfitResults(sample, events, groups, curves, table, origin or 0.0, notes)
 
 
-def _after(sample: Sample, events: Events, origin: float | None) -> tuple[IntArray, ...]:
+def _after(
+    sample: Sample, events: Events, origin: float | None
+) -> tuple[IntArray, IntArray, IntArray]:
     """Give the rows' starts, stops and events, with all that precedes `start_time` left out."""
     follow_up = sample.follow_up
     start, stop, kind = follow_up.start, follow_up.stop, events.kind
     if origin is not None:
         tick = int(count_up_to(follow_up.times, np.array(origin))) - 1
         start, kind = np.clip(tick, start, stop), np.where(stop > tick, kind, NO_EVENT)
-    return tuple(np.ascontiguousarray(one, dtype=np.intp) for one in (start, stop, kind))
+    return np.ascontiguousarray(start), np.ascontiguousarray(stop), kind
 
 
 def _opening(table: RiskTable, sample: Sample) -> BoolArray:

@@ -244,10 +244,10 @@ class SurvfitResults:
         self._require_groups("contrast")
         which, chosen = requests.curves(self._events, which, cause, state, or_area=True)
         base, points = self._groups.find(reference), self._read_times(times, "times")
-        frames = {}
+        frames: dict[tuple[int, int], pd.DataFrame] = {}
         for curve in chosen:
             values, versions = self._curves.means(curve.state, points, which == "rmst")
-            for group in np.delete(np.arange(len(self._groups)), base):
+            for group in (one for one in range(len(self._groups)) if one != base):
                 bands = [one.contrast(np.array([group]), base, kind) for one in versions]
                 with np.errstate(all="ignore"):
                     compare = np.divide if kind == "ratio" else np.subtract
