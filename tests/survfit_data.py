@@ -1,4 +1,4 @@
-"""Small, heavily tied data for the tests of survfit, and its estimators written out by definition."""
+"""Small, heavily tied data for survfit's tests, and its estimators by definition."""
 
 import numpy as np
 import pandas as pd

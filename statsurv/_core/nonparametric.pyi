@@ -10,6 +10,23 @@ def number_steps(
     count: IntArray,
     bounds: IntArray,
 ) -> None: ...
+def log_rank(
+    start: IntArray,
+    stop: IntArray,
+    kind: IntArray,
+    group: IntArray,
+    stratum: IntArray,
+    count: FloatArray,
+    rho: float,
+    head: IntArray,
+    following: IntArray,
+    at_risk: FloatArray,
+    events: FloatArray,
+    survival: FloatArray,
+    observed: FloatArray,
+    expected: FloatArray,
+    products: FloatArray,
+) -> None: ...
 def risk_totals(
     lo: IntArray,
     hi: IntArray,

@@ -5,8 +5,24 @@ lo <= j < hi. An event of kind k moves probability from state origin[k] to targe
 not `leave`, such as a recurrence, adds to its target and takes nothing from its origin.
 """
 
+from libc.math cimport pow
+
 cdef enum:
     BLOCK = 16  # steps at each leaf of the tree of products
+
+
+cdef void _link(
+    const Py_ssize_t[::1] start,
+    const Py_ssize_t[::1] stop,
+    Py_ssize_t[::1] head,
+    Py_ssize_t[::1] following,
+) noexcept nogil:
+    """Chain, at each tick, the stops (item i) and the late starts (item rows + i)."""
+    cdef Py_ssize_t i, n = stop.shape[0]
+    for i in range(n):
+        following[i], head[stop[i]] = head[stop[i]], i
+        if start[i] > 0:
+            following[n + i], head[start[i]] = head[start[i]], n + i
 
 
 def number_steps(
@@ -22,11 +38,7 @@ def number_steps(
     """Place the rows among the event times of their strata, in one sweep and with no sort."""
     cdef Py_ssize_t i, s, tick, following, n = stop.shape[0]
     with nogil:
-        # Until the sweep reaches them, `bounds` links the stops and starts at each tick.
-        for i in range(n):
-            bounds[i], head[stop[i]] = head[stop[i]], i
-            if start[i] > 0:
-                bounds[n + i], head[start[i]] = head[start[i]], n + i
+        _link(start, stop, head, bounds)  # each link is overwritten once the sweep has used it
         for tick in range(head.shape[0]):
             i = head[tick]
             while i >= 0:
@@ -38,6 +50,66 @@ def number_steps(
             while i >= 0:
                 following, s = bounds[i], stratum[i if i < n else i - n]
                 bounds[i], i = count[s], following
+
+
+def log_rank(
+    const Py_ssize_t[::1] start,  # ticks
+    const Py_ssize_t[::1] stop,
+    const Py_ssize_t[::1] kind,  # negative without an event
+    const Py_ssize_t[::1] group,
+    const Py_ssize_t[::1] stratum,
+    const double[::1] count,  # whole numbers, so that leaving the risk set is exact
+    double rho,
+    Py_ssize_t[::1] head,  # (ticks,) work, -1 in
+    Py_ssize_t[::1] following,  # (2 × rows,) work
+    double[:, ::1] at_risk,  # (strata, groups) work, zeros in
+    double[::1] events,  # (strata,) work, zeros in
+    double[::1] survival,  # (strata,) work, ones in
+    double[::1] observed,  # (groups,) zeros in; out
+    double[::1] expected,
+    double[:, ::1] products,  # (groups, groups) zeros in; out, minus the covariance's lower triangle
+):
+    """Sum the log-rank test's terms, with the hypergeometric covariance, in one sweep."""
+    cdef Py_ssize_t i, s, g, h, tick, n = stop.shape[0], groups = at_risk.shape[1]
+    cdef double total, weight, hazard, spread
+    with nogil:
+        _link(start, stop, head, following)
+        for i in range(n):
+            if start[i] == 0:
+                at_risk[stratum[i], group[i]] += count[i]
+        for tick in range(head.shape[0]):
+            i = head[tick]
+            while i >= 0:
+                if i < n and kind[i] >= 0:
+                    events[stratum[i]] += count[i]
+                    observed[group[i]] += count[i] * _power(survival[stratum[i]], rho)
+                i = following[i]
+            i = head[tick]
+            while i >= 0:
+                s = stratum[i if i < n else i - n]
+                if events[s] > 0:  # before the first change to this stratum's risk set
+                    total = 0.0
+                    for g in range(groups):
+                        total += at_risk[s, g]
+                    weight, hazard = _power(survival[s], rho), events[s] / total
+                    spread = weight * weight * hazard * (1 - hazard) / max(total - 1, 1.0)
+                    for g in range(groups):
+                        expected[g] += weight * hazard * at_risk[s, g]
+                        for h in range(g):
+                            products[g, h] += spread * at_risk[s, g] * at_risk[s, h]
+                    survival[s] *= 1 - hazard
+                    events[s] = 0.0
+                if i < n:
+                    at_risk[s, group[i]] -= count[i]
+                else:
+                    at_risk[s, group[i - n]] += count[i - n]
+                i = following[i]
+
+
+cdef inline double _power(double survival, double rho) noexcept nogil:
+    if rho == 0:
+        return 1.0
+    return pow(survival, rho) if survival > 0 else 0.0
 
 
 def risk_totals(

@@ -41,7 +41,7 @@ def test_kaplan_meier_by_hand():
     assert_allclose(table["estimate"], survival)
     greenwood = np.cumsum([1 / 42, 1 / 20, 1 / 12, np.nan])
     assert_allclose(table["se"], survival * np.sqrt(greenwood))
-    factor = np.exp(1.959964 * np.sqrt(greenwood) / -np.log(survival[:3].tolist() + [0.5]))
+    factor = np.exp(1.959964 * np.sqrt(greenwood) / -np.log(np.maximum(survival, 1e-9)))
     assert_allclose(table["ci_lower"], survival**factor, rtol=1e-6)
 
 
@@ -94,9 +94,7 @@ def test_values_and_errors_by_definition(case):
 @pytest.mark.parametrize("case", CASES)
 def test_counts_are_repeated_rows(case):
     data, _, asked, _ = CASES[case]
-    copies = pd.concat(
-        data[data["count"] > k].assign(id=lambda d: d["id"] * 3 + k) for k in range(3)
-    )  # noqa: B023
+    copies = pd.concat(data.assign(id=data["id"] * 3 + k)[data["count"] > k] for k in range(3))
     counted, repeated = fit(case, "arm", freq_weights="count"), fit(case, "arm", copies)
     pd.testing.assert_frame_equal(counted.summary_frame(), repeated.summary_frame())
     pd.testing.assert_frame_equal(counted.summary(), repeated.summary())

@@ -1,33 +1,47 @@
 """Scores that compare groups: the log-rank, Gray's, and Ghosh and Lin's for mean counts.
 
-Each takes a table from `RiskTable.pooled`. The scores sum to 0, and weights of the form
-(1 - F(t-))^rho, with F pooled over the groups, favour early differences if rho > 0.
+The classes take a table from `RiskTable.pooled`, and their `influence`, (rows, groups), gives a
+robust covariance. The scores sum to 0. The weight is (1 - F(t-))^rho, for the pooled F.
 """
-
-from typing import Protocol
 
 import numpy as np
 
 from statsurv._core import nonparametric as kernels
-from statsurv._typing import FloatArray
+from statsurv._typing import FloatArray, IntArray
 from statsurv.estimation.nonparametric.product_integral import ProductIntegral
 from statsurv.estimation.nonparametric.risk_table import RiskTable, ratio
 
 
-class Score(Protocol):
-    """Observed less expected events in each group."""
+def log_rank(
+    table: RiskTable, strata: IntArray | None, rho: float
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Give the observed events, the scores and their covariance, for independent subjects.
 
-    @property
-    def observed(self) -> FloatArray: ...
-
-    @property
-    def score(self) -> FloatArray: ...
-
-    def covariance(self) -> FloatArray:
-        """Give the covariance under the null hypothesis, for independent subjects."""
-
-    def influence(self) -> FloatArray:
-        """Give each row's term for a robust covariance, (rows, groups)."""
+    The groups are the strata of a table that is not pooled, and whose weights are counts.
+    """
+    n, n_groups = len(table.stop), table.n_strata
+    strata = np.zeros(n, dtype=np.intp) if strata is None else strata
+    n_strata = strata.max() + 1
+    (observed, expected), products = np.zeros((2, n_groups)), np.zeros((n_groups, n_groups))
+    kernels.log_rank(
+        table.start,
+        table.stop,
+        table.kind,
+        table.stratum,
+        strata,
+        table.weight,
+        rho,
+        np.full(table.stop.max() + 1, -1, dtype=np.intp),
+        np.empty(2 * n, dtype=np.intp),
+        np.zeros((n_strata, n_groups)),
+        np.zeros(n_strata),
+        np.ones(n_strata),
+        observed,
+        expected,
+        products,
+    )
+    products += products.T
+    return observed, observed - expected, np.diag(products.sum(axis=1)) - products
 
 
 class _WeightedSum:
@@ -62,15 +76,6 @@ class LogRank(_WeightedSum):
             staying = _across(table.staying) / _across(table.at_risk)
             weight = _power(_survival_before(table, staying), rho)
         super().__init__(table, table.events, table.at_risk, weight)
-
-    def covariance(self) -> FloatArray:
-        """The hypergeometric covariance."""
-        ties = ratio(self.all_at_risk - self.all_events, self.all_at_risk - 1)
-        spread = self.share * (self.weight**2 * self.all_events * ties)[:, None]
-        products = spread.T @ self.share
-        # Each row sums to 0. So written, a group that never meets another gets exactly 0.
-        np.fill_diagonal(products, 0.0)
-        return np.diag(products.sum(axis=1)) - products
 
     def influence(self) -> FloatArray:
         """Score residuals, as in Cox's model."""
@@ -139,9 +144,6 @@ class MeanCounts(_WeightedSum):
         self.curves, n = ProductIntegral(table), table.kinds.n_risk_states
         followed = ratio(table.at_risk, self.curves.before[:, :n])  # the dead among them
         super().__init__(table, table.events[:, :n], followed, np.ones(table.n_steps))
-
-    def covariance(self) -> FloatArray:
-        raise NotImplementedError("A subject's recurrences are not independent.")
 
     def influence(self) -> FloatArray:
         influence = []

@@ -10,11 +10,11 @@ from statsurv._saved import saved
 from statsurv._typing import FloatArray, IntArray
 from statsurv.estimation.follow_up import count_up_to
 from statsurv.estimation.nonparametric.product_integral import ProductIntegral
-from statsurv.estimation.nonparametric.rank_tests import Gray, LogRank, MeanCounts, Score
+from statsurv.estimation.nonparametric.rank_tests import Gray, LogRank, MeanCounts, log_rank
 from statsurv.estimation.nonparametric.risk_table import RiskTable, ratio
 from statsurv.inference.curves.bands import Scale, WaldBand
 from statsurv.inference.curves.prediction import Means
-from statsurv.inference.curves.steps import InvertedBand, finite, thin
+from statsurv.inference.curves.steps import ROUNDING, InvertedBand, finite, thin
 from statsurv.inference.nonparametric.protocol import GroupScores
 from statsurv.inference.units import Units
 
@@ -59,12 +59,9 @@ class ExactCurves:
 
     def _levels(self, group: int, state: int) -> FloatArray:
         levels = self.integral.levels(group, state)
-        if self._scale(state) == "log":
-            return levels
-        others = np.delete(self.integral.after[self.integral.steps(group)], state, axis=1)
-        if not self._counts_events:  # a sum of shares may miss 1 by rounding
-            levels[1:][~others.any(axis=1)] = 1.0
-        return np.minimum(levels, 1.0)
+        if self._scale(state) != "log":
+            levels[levels > 1 - ROUNDING] = 1.0  # a sum of shares may miss 1
+        return levels
 
     def _scale(self, state: int) -> Scale:
         if self._counts_events and state == 1:
@@ -72,7 +69,10 @@ class ExactCurves:
         return "survival" if state == self.integral.initial.sum(axis=0).argmax() else "incidence"
 
     def band(self, group: int, state: int, times: FloatArray) -> WaldBand:
-        return self._band(group, state, count_up_to(self.times(group), times))
+        steps = self.times(group)
+        is_every = np.array_equal(steps, times)  # as by default, which needs no search
+        levels = np.arange(1, len(steps) + 1) if is_every else count_up_to(steps, times)
+        return self._band(group, state, levels)
 
     def _band(self, group: int, state: int, levels: IntArray) -> WaldBand:
         values = self._levels(group, state)[levels]
@@ -207,21 +207,25 @@ class ExactCurves:
     # Tests
 
     def scores(self, rho: float, strata: IntArray | None, cause: int | None) -> GroupScores:
-        table, is_robust = self.table, self.is_robust or self._counts_events
-        cells = len(table.event_rows) * table.n_strata * 8
-        fits_in_memory(f"A test of {table.n_strata:,} groups", cells, "Merge groups.")
-        score: Score
+        table, is_gray = self.table, cause is not None and len(self.table.kinds.origin) > 1
+        method = "Harrington-Fleming test" if rho else "Log-rank test"
+        what = f"A test of {table.n_strata:,} groups"
+        if not (self.is_robust or self._counts_events or is_gray):
+            cells = table.n_strata * (table.n_strata + (0 if strata is None else strata.max()))
+            fits_in_memory(what, cells, "Merge groups.")
+            observed, differences, covariance = log_rank(table, strata, rho)
+            return GroupScores(method, differences, covariance, observed)
+        fits_in_memory(what, 8 * len(table.stop) * table.n_strata, "Merge groups.")
+        score: LogRank | Gray | MeanCounts
         if self._counts_events:
             score = MeanCounts(table.pooled(strata))
-            has_deaths = (table.kind == 1).any()
-            method = "Ghosh-Lin test" if has_deaths else "Score test of equal rates"
-        elif cause is None or len(table.kinds.origin) == 1:
-            score = LogRank(table.focused(None).pooled(strata), rho)
-            method = "Harrington-Fleming test" if rho else "Log-rank test"
-        else:
+            method = "Ghosh-Lin test" if (table.kind == 1).any() else "Score test of equal rates"
+        elif is_gray:
             score, method = Gray(table.focused(cause).pooled(strata), rho), "Gray's test"
-        if not is_robust:
-            return GroupScores(method, score.score, score.covariance(), score.observed)
+            if not self.is_robust:
+                return GroupScores(method, score.score, score.covariance(), score.observed)
+        else:
+            score = LogRank(table.focused(None).pooled(strata), rho)
         influence = np.column_stack([self._by_subject(one) for one in score.influence().T])
         covariance = self.units.covariance(influence)
         return GroupScores(f"{method}, robust", score.score, covariance, score.observed)

@@ -10,12 +10,13 @@ from scipy.special import ndtr
 
 from statsurv._checks import choice, fits_in_memory, level, listing, warn
 from statsurv._saved import saved
-from statsurv._typing import FloatArray
+from statsurv._typing import FloatArray, IntArray
 from statsurv.data.sample import Sample
 from statsurv.estimation.nonparametric.risk_table import RiskTable
 from statsurv.graphics.survfit import Frame, NumbersAtRisk, plot_groups
 from statsurv.inference.curves.bands import Band, Envelope, tidy
 from statsurv.inference.nonparametric.at_risk import AtRisk
+from statsurv.inference.nonparametric.exact import ExactCurves
 from statsurv.inference.nonparametric.protocol import GroupCurves, GroupTest
 from statsurv.models import saving
 from statsurv.models.predicting import read_quantiles, read_times
@@ -134,7 +135,7 @@ class SurvfitResults:
         frames, flat = [], []
         for group in range(len(self._groups)):
             points = self._curves.times(group) if given is None else given
-            at_risk = self._at_risk.count(group, points)
+            at_risk = self._count(group, points, at_steps=given is None)
             for curve in chosen:
                 band = self._curves.band(group, curve.state, points)
                 frame = tidy(self._groups.keys(group, **curve.key), "time", points, band, alpha)
@@ -144,6 +145,12 @@ class SurvfitResults:
         if flat and self._events.states is None:
             warn(cautions.no_events_yet(self._groups, flat, alpha))
         return pd.concat([one for one in frames if len(one)] or frames[:1], ignore_index=True)
+
+    def _count(self, group: int, times: FloatArray, *, at_steps: bool) -> IntArray:
+        table = self._table
+        if at_steps and not self._sample.is_weighted and isinstance(self._curves, ExactCurves):
+            return table.at_risk[slice(*table.first[group : group + 2])].sum(axis=1).astype(np.int64)
+        return self._at_risk.count(group, times)
 
     def quantiles(self, q: Any = 0.5, cause: Hashable = None, alpha: float = 0.05) -> pd.DataFrame:
         """Give the times by which a share `q` has had an event, or an event of one `cause`.
