@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from statsurv.models.proportional_rate import ProportionalRateModel
     from statsurv.models.saving import load
     from statsurv.models.shape_size import ShapeSizeModel
-    from statsurv.models.survfit.fitting import survfit
+    from statsurv.models.survfit import survfit
     from statsurv.models.transformation import TransformationModel
     from statsurv.transformations import BoxCox, Logarithmic
 
@@ -71,7 +71,7 @@ _HOMES = {
     "TransformationModel": "models.transformation",
     "TwoPhase": "data.two_phase",
     "load": "models.saving",
-    "survfit": "models.survfit.fitting",
+    "survfit": "models.survfit",
     "to_long": "data.long_form",
 }
 

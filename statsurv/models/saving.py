@@ -107,7 +107,8 @@ def unpack(version: int, content: bytes) -> Any:
         )
     if version == 1:
         return wrap(format1.read(content, _find))
-    return wrap(Reader(io.BytesIO(content)).load())
+    results = Reader(io.BytesIO(content)).load()
+    return wrap(results) if hasattr(results, "model") else results  # survfit has no model
 
 
 def _find(tag: str) -> object:

@@ -14,11 +14,11 @@ from statsurv.estimation.nonparametric.rank_tests import Gray, LogRank, MeanCoun
 from statsurv.estimation.nonparametric.risk_table import RiskTable, ratio
 from statsurv.inference.curves.bands import Scale, WaldBand
 from statsurv.inference.curves.prediction import Means
-from statsurv.inference.curves.steps import ROUNDING, InvertedBand, finite, thin
+from statsurv.inference.curves.steps import ROUNDING, InvertedBand, thin
 from statsurv.inference.nonparametric.protocol import GroupScores
+from statsurv.inference.nonparametric.quantiles import inverted
 from statsurv.inference.units import Units
 
-FLAT = 1e-9  # a curve this near to a probability lies on it
 # Estimated selection probabilities lower the variance by a factor that changes slowly with time.
 # Beyond so many times it is interpolated, since each takes a pass over the cohort.
 TWO_PHASE_KNOTS = 64
@@ -187,22 +187,11 @@ class ExactCurves:
 
     def quantiles(self, group: int, state: int, probabilities: FloatArray) -> InvertedBand:
         times = np.append(0.0, self.times(group))
-        band, last = self._band(group, state, np.arange(len(times))), self._last_time(group)
-
-        def reached(curve: FloatArray) -> FloatArray:
-            return _quantiles(times, 1 - curve if state == 0 else curve, probabilities, last)
-
-        estimate = reached(band.estimate)
-
-        def crossings(alpha: float) -> tuple[FloatArray, FloatArray]:
-            lower, upper = map(reached, band.limits(alpha))
-            early, late = (lower, upper) if state == 0 else (upper, lower)
-            return np.minimum(early, estimate), np.maximum(late, estimate)
-
-        return InvertedBand(finite(estimate), crossings)
-
-    def _last_time(self, group: int) -> float:
-        return float(self.clock[self.table.stop[self._rows[group]].max()])
+        band = self._band(group, state, np.arange(len(times)))
+        last = self.clock[self.table.stop[self.table.stratum == group].max()]
+        return inverted(
+            (times, band.estimate), (times, band), probabilities, last, falls=state == 0
+        )
 
     # Tests
 
@@ -229,14 +218,3 @@ class ExactCurves:
         influence = np.column_stack([self._by_subject(one) for one in score.influence().T])
         covariance = self.units.covariance(influence)
         return GroupScores(f"{method}, robust", score.score, covariance, score.observed)
-
-
-def _quantiles(times: FloatArray, risk: FloatArray, targets: FloatArray, last: float) -> FloatArray:
-    """Give the time at which a step curve reaches each target, or inf if it never does.
-
-    Where the curve lies flat on the target, give the middle of that stretch.
-    """
-    highest = np.fmax.accumulate(np.nan_to_num(risk))
-    reaches = np.append(times, np.inf)[np.searchsorted(highest, targets * (1 - FLAT))]
-    passes = np.append(times, last)[np.searchsorted(highest, targets * (1 + FLAT))]
-    return (reaches + passes) / 2

@@ -9,7 +9,9 @@ from statsurv._typing import FloatArray
 from statsurv.data.histories import looks_long
 from statsurv.data.sample import Sample
 from statsurv.estimation.follow_up import RELATIVE_TIE
+from statsurv.estimation.hazard import HazardEstimate
 from statsurv.estimation.nonparametric.risk_table import RiskTable
+from statsurv.estimation.npmle.solution import NpmleEstimate
 from statsurv.inference.nonparametric.at_risk import AtRisk
 from statsurv.inference.nonparametric.protocol import GroupCurves
 from statsurv.inference.units import Units
@@ -94,6 +96,19 @@ def _thin_start(sample: Sample, table: RiskTable, groups: Groups) -> Iterator[st
             f"as late as time {latest:g}. They distort the whole curve. Condition on being at risk "
             f"later, with start_time={latest:g} or more."
         )
+
+
+def of_intervals(estimate: HazardEstimate) -> list[str]:
+    """Give the warnings about a nonparametric maximum likelihood estimate."""
+    notes = []
+    if not estimate.converged:
+        notes.append("The likelihood's maximum was not reached, so the curves may be inaccurate.")
+    if isinstance(estimate, NpmleEstimate) and len(estimate.unseen):
+        notes.append(
+            f"With this delayed entry nobody is known to have survived time "
+            f"{estimate.unseen.max():g}. The curves leave that step out: they are for those who did."
+        )
+    return notes
 
 
 def may_be_long(sample: Sample) -> bool:

@@ -1,6 +1,7 @@
 """`survfit`: read the data, choose the estimator, and say where the data are thin."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,13 +9,17 @@ import patsy
 
 from statsurv._checks import choice, listing, positive, suggestion, warn
 from statsurv._typing import BoolArray, IntArray
+from statsurv.data.causes import CENSORED
 from statsurv.data.reading import Options
 from statsurv.data.sample import Sample
 from statsurv.data.source import Source
-from statsurv.estimation.follow_up import count_up_to
+from statsurv.estimation.follow_up import ORIGIN, count_up_to
 from statsurv.estimation.nonparametric.product_integral import ProductIntegral
 from statsurv.estimation.nonparametric.risk_table import NO_EVENT, RiskTable
+from statsurv.estimation.nonparametric.turnbull import solve_curves, with_point_masses
 from statsurv.inference.nonparametric.exact import ExactCurves
+from statsurv.inference.nonparametric.intervals import IntervalCurves
+from statsurv.inference.nonparametric.protocol import GroupCurves
 from statsurv.inference.units import Units
 from statsurv.models.survfit import cautions, reading
 from statsurv.models.survfit.groups import Groups
@@ -167,14 +172,38 @@ def _fit(sample: Sample, events: Events, clusters: Any, origin: float | None) ->
         events.kinds,
         len(groups),
     )
-    if follow_up.interval_censored.any():
-        raise NotImplementedError
-    integral = ProductIntegral(table, _opening(table, sample) if events.states else None)
-    curves = ExactCurves(integral, follow_up.times, follow_up.subject, units, is_robust)
     notes = [*sample.warnings, *cautions.of_fit(sample, events, table, units, groups)]
+    curves: GroupCurves
+    if follow_up.interval_censored.any():
+        curves = _fit_intervals(sample, events, units, is_robust, origin)
+        notes += cautions.of_intervals(curves.estimate)
+    else:
+        integral = ProductIntegral(table, _opening(table, sample) if events.states else None)
+        curves = ExactCurves(integral, follow_up.times, follow_up.subject, units, is_robust)
     for note in notes:
         warn(note)
     return SurvfitResults(sample, events, groups, curves, table, origin or 0.0, notes)
+
+
+def _fit_intervals(
+    sample: Sample, events: Events, units: Units, is_robust: bool, origin: float | None
+) -> IntervalCurves:
+    seen = sample.follow_up
+    if origin is not None:
+        raise ValueError(
+            "survfit does not take start_time= with intervals. Keep the subjects who were seen "
+            "event-free after that time, and set entry= to their first such visit."
+        )
+    if events.compete:
+        sample.refuse(
+            seen.entry != ORIGIN,
+            "survfit does not take entry= with competing risks in intervals. A subject enters late",
+            "Use CompetingRisksModel, with the groups as strata=.",
+        )
+    cause = np.where(seen.censored, CENSORED, events.kind)
+    estimate = solve_curves(with_point_masses(seen), sample.weights, sample.counts, cause)
+    designs = {str(k): sample.schema.designs[""] for k in range(len(estimate.baselines))}
+    return IntervalCurves(estimate, replace(sample.schema, designs=designs), units, is_robust)
 
 
 def _after(

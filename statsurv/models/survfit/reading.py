@@ -87,7 +87,7 @@ def read_first_events(
     third = parts.get("status", parts.get("cause"))
     has_causes = third is not None and ("left" in parts or not _is_indicator(third, censored))
     needs = Needs("cause" if has_causes else None, censored, recurrent=True, gaps=True)
-    sample = read_sample(source, {}, options, needs)
+    sample = read_sample(source, {"": "1"} if "left" in parts else {}, options, needs)
     follow_up = sample.follow_up
     if follow_up.is_long:
         is_last = np.append(np.diff(follow_up.subject) != 0, True)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ from statsurv.inference.nonparametric.at_risk import AtRisk
 from statsurv.inference.nonparametric.exact import ExactCurves
 from statsurv.inference.nonparametric.protocol import GroupCurves, GroupTest
 from statsurv.models import saving
-from statsurv.models.predicting import read_quantiles, read_times
+from statsurv.models.base.predictions import read_quantiles, read_times
 from statsurv.models.survfit import cautions, requests
 from statsurv.models.survfit.figure import Drawing
 from statsurv.models.survfit.groups import Groups
@@ -149,7 +149,9 @@ class SurvfitResults:
     def _count(self, group: int, times: FloatArray, *, at_steps: bool) -> IntArray:
         table = self._table
         if at_steps and not self._sample.is_weighted and isinstance(self._curves, ExactCurves):
-            return table.at_risk[slice(*table.first[group : group + 2])].sum(axis=1).astype(np.int64)
+            return (
+                table.at_risk[slice(*table.first[group : group + 2])].sum(axis=1).astype(np.int64)
+            )
         return self._at_risk.count(group, times)
 
     def quantiles(self, q: Any = 0.5, cause: Hashable = None, alpha: float = 0.05) -> pd.DataFrame:
@@ -366,9 +368,6 @@ class SurvfitResults:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return saving.unpack, saving.pack(self)
-
-    def _wrapped(self) -> Self:
-        return self
 
 
 def _z(band: Band, kind: str) -> FloatArray:
