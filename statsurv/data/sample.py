@@ -121,6 +121,10 @@ class Sample:
         """Read an option that is given after the model is built, for all the user's rows."""
         return self._source_of(value, option).column(value, option)
 
+    def columns(self, value: Any, option: str) -> list[pd.Series]:
+        """Do as `column` does, for an option that may be several columns."""
+        return self._source_of(value, option).columns(value, option)
+
     def _source_of(self, value: Any, option: str) -> Source:
         if self.source is not None and self.source.formula is not None:
             return self.source
@@ -138,7 +142,7 @@ class Sample:
 
     def clusters(self, groups: Any) -> IntArray:
         """Code `groups=` for each subject, or for each member of a two-phase cohort."""
-        given = self._source_of(groups, "groups").columns(groups, "groups")
+        given = self.columns(groups, "groups")
         if self.cohort is None:
             codes = self.code_clusters(given, self.position, self.histories.subject)
             codes = codes if self.pieces is None else codes[self.pieces.subject]

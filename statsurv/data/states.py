@@ -166,7 +166,7 @@ def _refuse_overlap(parts: dict[str, pd.Series], subject: pd.Series, censored: H
 
 
 def _check_paths(sample: Sample, labels: list[Any], origin: IntArray, target: IntArray) -> None:
-    follow_up, n_states = sample.follow_up, len(labels)
+    follow_up, n_states = sample.histories, len(labels)
     later = np.diff(follow_up.subject, prepend=-1) == 0
     before, moves = np.roll(target, 1), origin != target
     # The data do not declare which states absorb. They are those at which follow-up ends: mostly,
@@ -202,7 +202,7 @@ def _refuse(sample: Sample, bad: BoolArray, problem: str, advice: str) -> None:
 
 def _who(ids: pd.Index, subjects: IntArray) -> str:
     """Name the first subject at fault, and some others."""
-    first, *others = ids[np.unique(subjects)]
+    first, *others = ids[np.unique(subjects)].unique()
     return f"Subject {listing([first])}" + (f" (like {listing(others, 3)})" if others else "")
 
 
@@ -216,7 +216,8 @@ def _histories(
 ) -> Histories:
     """Order the states by their categories, by number, or else from first to absorbing."""
     follow_up, n_states = sample.follow_up, len(labels)
-    begun = np.bincount(origin[follow_up.first_row[:-1]], sample.counts, n_states)
+    first = sample.histories.first_row[:-1]
+    begun = np.bincount(origin[first], follow_up.by_row(sample.counts)[first], n_states)
     is_occupied = np.bincount(origin, minlength=n_states) > 0
 
     def rank(code: int) -> tuple[Any, ...]:

@@ -226,8 +226,23 @@ def test_start_time_mends_a_thin_start():
     pd.testing.assert_frame_equal(found.summary(), expected.summary())
 
 
+def test_groups_and_weights_may_change_within_a_subject():
+    heart = ss.datasets.load("heart").assign(w=lambda d: 1 + d["transplant"] / 2)
+    formula = "Surv(start, stop, event) ~ "
+    rows, joined = (ss.survfit(formula + "transplant", heart, subject=one) for one in (None, "id"))
+    pd.testing.assert_frame_equal(rows.summary_frame(), joined.summary_frame())
+    assert rows.test().statistic == joined.test().statistic
+    assert joined.summary()["subjects"].tolist() == [103, 69]
+    rows, joined = (
+        ss.survfit(formula + "1", heart, weights="w", **{one: "id"})
+        for one in ("groups", "subject")
+    )
+    pd.testing.assert_frame_equal(rows.summary_frame(), joined.summary_frame())
+    assert joined.summary()["subjects"].tolist() == [103]
+
+
 def test_warnings():
-    with pytest.warns(UserWarning, match="nobody censored|never occurs"):
+    with pytest.warns(UserWarning, match="censor"):
         ss.survfit("Surv(time, status) ~ sex", LUNG)
     with pytest.warns(UserWarning, match="as few as .* clusters"):
         ss.survfit(f"{DEATH} ~ sex", LUNG.dropna(subset="inst"), groups="inst")
@@ -243,6 +258,7 @@ def test_warnings():
     [
         (lambda: ss.survfit(f"{DEATH} ~ time", LUNG), "Cut a continuous variable"),
         (lambda: ss.survfit(f"{DEATH} ~ 1", LUNG, strata="sex"), r"test\(strata="),
+        (lambda: ss.survfit(f"{DEATH} ~ sex + strata(inst)", LUNG), "ambiguous"),
         (lambda: ss.survfit(f"{DEATH} ~ 1", LUNG, id="inst"), "Did you mean 'subject'"),
         (lambda: ss.survfit(f"{DEATH} ~ 1", LUNG, terminal=2), "add recurrent=True"),
         (lambda: ss.survfit(f"{DEATH} ~ 1", LUNG, recurrent=True), "subject= to join"),

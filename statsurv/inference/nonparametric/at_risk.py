@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from statsurv._typing import BoolArray, FloatArray, IntArray
-from statsurv.estimation.follow_up import RELATIVE_TIE, FollowUp
+from statsurv.data.sample import Sample
+from statsurv.estimation.follow_up import RELATIVE_TIE
 from statsurv.estimation.nonparametric.risk_table import NO_EVENT, RiskTable
 
 
@@ -23,10 +24,9 @@ class AtRisk:
     origin: float
 
     @classmethod
-    def of(
-        cls, follow_up: FollowUp, counts: FloatArray, table: RiskTable, origin: float
-    ) -> "AtRisk":
+    def of(cls, sample: Sample, table: RiskTable, origin: float) -> "AtRisk":
         """Take a subject whose event is in an interval as at risk until it was last seen well."""
+        follow_up, counts = sample.histories, sample.follow_up.by_row(sample.counts)
         clock, last_time = follow_up.times, np.zeros(table.n_strata)
         start, stop = clock[table.start], clock[table.stop]
         np.maximum.at(last_time, table.stratum, stop)
@@ -39,7 +39,7 @@ class AtRisk:
         is_lost[follow_up.last_row] = table.kind[follow_up.last_row] == NO_EVENT
         if not follow_up.is_long:  # unjoined pieces of long data end where the next one starts
             is_lost[:-1] &= table.stop[:-1] != table.start[1:]
-        group, counts = table.stratum[rows], follow_up.by_row(counts)[rows]
+        group, counts = table.stratum[rows], counts[rows]
         return cls(start[rows], stop[rows], group, counts, is_lost[rows], last_time, origin)
 
     @cached_property

@@ -1,6 +1,6 @@
 """Turnbull's curves and the joint NPMLE of incidences, with the models' confidence intervals."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -38,8 +38,10 @@ class IntervalCurves:
 
     @cached_property
     def _curves(self) -> HazardCurves:
-        estimate, kind = self.estimate, "HC0" if self.is_robust else "nonrobust"
-        covariance = Covariance(kind, np.empty((0, 0)), self.units, Resampling(0, 0))
+        estimate, units = self.estimate, replace(self.units, weights=self.estimate.problem.weights)
+        # With a barrier the weights are rescaled, which only the sandwich ignores.
+        kind = "HC0" if self.is_robust or estimate.problem.barrier else "nonrobust"
+        covariance = Covariance(kind, np.empty((0, 0)), units, Resampling(0, 0))
         last, causes = estimate.problem.follow_up.times[-2], range(len(estimate.baselines))
         labels = list(causes) if len(causes) > 1 else None
         return HazardCurves(estimate.params, covariance, last, estimate, self.schema, labels)
@@ -122,7 +124,9 @@ class IntervalCurves:
                 f"With intervals each stratum has its own curve to estimate, and needs about "
                 f"{SMALL_STRATA} subjects. For small sets, such as pairs, pass groups= to survfit."
             )
-        score, information, terms = efficient_scores(problem, strata, rho, cause)
+        score, information, terms = efficient_scores(
+            problem, self.units.weights, strata, rho, cause
+        )
         if self.is_robust:
             return GroupScores(
                 "Score test for intervals, robust", score, self.units.covariance(terms)

@@ -23,7 +23,7 @@ FEW_AT_RISK = 5
 
 
 def of_fit(
-    sample: Sample, events: Events, table: RiskTable, units: Units, groups: Groups
+    sample: Sample, events: Events, table: RiskTable, groups: Groups, is_clustered: bool
 ) -> Iterator[str]:
     """Give the warnings that the data call for, whatever is asked of them later."""
     unobserved = np.bincount(table.stratum, table.start < table.stop, len(groups)) == 0
@@ -32,28 +32,22 @@ def of_fit(
             f"Nobody is at risk{groups.where(np.flatnonzero(unobserved))}. Leave those rows out, "
             "or set an earlier start_time=."
         )
-    if events.causes and events.causes.labels == [1, 2] and not sample.follow_up.censored.any():
-        yield (
-            "The status holds 1 and 2 and never 0, so it is read as two causes with nobody "
-            "censored. If 1 means censored, write Surv(time, status == 2)."
-        )
-    if may_be_long(sample) and units.cluster is None and (sample.is_weighted or events.compete):
+    if (sample.is_weighted or events.compete) and not is_clustered and may_be_long(sample):
         yield (
             "Rows start where others stop, as in long data, but without subject= the standard "
             "errors take each row for a subject. If subjects have several rows, pass subject=."
         )
-    yield from _few_units(sample, events, table, units, groups)
     if table.start.any() and not events.states and not sample.follow_up.interval_censored.any():
         yield from _thin_start(sample, table, groups)
 
 
-def _few_units(
-    sample: Sample, events: Events, table: RiskTable, units: Units, groups: Groups
+def few_units(
+    sample: Sample, events: Events, units: Units, groups: Groups, is_clustered: bool
 ) -> Iterator[str]:
-    if not (sample.is_weighted or units.cluster is not None or events.is_recurrent):
-        return
-    first = sample.follow_up.first_row[:-1]
-    group, weights, counts = table.stratum[first], units.weights, units.counts
+    """Warn of a group whose robust errors rest on few independent units."""
+    group, weights, counts = sample.follow_up.stratum, units.weights, units.counts
+    if sample.pieces is not None:  # so that a subject does not weigh more for having more pieces
+        weights = weights / np.bincount(sample.pieces.subject)[sample.pieces.subject]
     if units.cluster is not None:
         cluster = (
             units.cluster if units.selection is None else units.cluster[units.selection.selected]
@@ -67,7 +61,7 @@ def _few_units(
     # Kish's effective number, which is the actual one if all weigh the same.
     effective = np.bincount(group, weights) ** 2 / np.bincount(group, weights**2 / counts)
     if len(few := np.flatnonzero(effective.round() < FEW_UNITS)):
-        what = "subjects" if units.cluster is None else "clusters"
+        what = "clusters" if is_clustered else "subjects"
         model = "ProportionalRateModel" if events.is_recurrent else "TransformationModel"
         yield (
             f"The robust standard errors rest on as few as {effective.min():.0f} {what} of equal "
@@ -106,7 +100,7 @@ def of_intervals(estimate: HazardEstimate) -> list[str]:
     if isinstance(estimate, NpmleEstimate) and len(estimate.unseen):
         notes.append(
             f"With this delayed entry nobody is known to have survived time "
-            f"{estimate.unseen.max():g}. The curves leave that step out: they are for those who did."
+            f"{estimate.unseen.max():g}. The curves leave that step out, and assume survival."
         )
     return notes
 

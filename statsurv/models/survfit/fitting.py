@@ -5,11 +5,11 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import patsy
 
 from statsurv._checks import choice, listing, positive, suggestion, warn
 from statsurv._typing import BoolArray, IntArray
 from statsurv.data.causes import CENSORED
+from statsurv.data.formula.scope import Scope, capture
 from statsurv.data.reading import Options
 from statsurv.data.sample import Sample
 from statsurv.data.source import Source
@@ -59,7 +59,7 @@ def survfit(
     start_time: float | None = None,
     subset: Any = None,
     missing: str = "drop",
-    eval_env: int | patsy.EvalEnvironment = 0,
+    eval_env: int | Scope = 0,
     **unknown: Any,
 ) -> SurvfitResults:
     """Estimate survival, cumulative incidence or the mean number of events, by group.
@@ -126,18 +126,11 @@ def survfit(
         raise ValueError("terminal= names the event that stops recurrences: add recurrent=True.")
     if recurrent and state is not None:
         raise ValueError("recurrent=True conflicts with state=. Count events, or follow states.")
-    env = patsy.EvalEnvironment.capture(eval_env, reference=1)
-    source = Source.of_formula(formula, data, env, subset)
-    options = Options(
-        status=status,
-        entry=entry,
-        strata=reading.read_groups(source) or None,
-        weights=weights,
-        freq_weights=freq_weights,
-        subject=subject,
-        sampling=sampling,
-        missing=missing,
-    )
+    source = Source.of_formula(formula, data, capture(eval_env, reference=1), subset)
+    given = {"status": status, "entry": entry, "subject": subject}
+    given |= {"weights": weights, "freq_weights": freq_weights}
+    strata = reading.read_groups(source, given) or None
+    options = Options(**given, strata=strata, sampling=sampling, missing=missing)
     if state is not None:
         sample, events = reading.read_transitions(source, options, censored, state)
     elif recurrent:
@@ -163,7 +156,9 @@ def _fit(sample: Sample, events: Events, clusters: Any, origin: float | None) ->
     cluster = sample.cluster if clusters is None else sample.clusters(clusters)
     selection = None if sample.cohort is None else sample.cohort.selection
     units = Units(sample.weights, sample.counts, cluster, selection)
-    is_robust = sample.is_weighted or cluster is not None
+    # The pieces of a subject who changes group are a cluster, but one event needs no sandwich.
+    is_clustered = clusters is not None or bool(sample.source and sample.source.cluster)
+    is_robust = sample.is_weighted or is_clustered
     table = RiskTable(
         *_after(sample, events, origin),
         np.ascontiguousarray(follow_up.by_row(follow_up.stratum), dtype=np.intp),
@@ -172,7 +167,9 @@ def _fit(sample: Sample, events: Events, clusters: Any, origin: float | None) ->
         events.kinds,
         len(groups),
     )
-    notes = [*sample.warnings, *cautions.of_fit(sample, events, table, units, groups)]
+    notes = [*sample.warnings, *cautions.of_fit(sample, events, table, groups, is_clustered)]
+    if is_robust or events.is_recurrent:
+        notes += cautions.few_units(sample, events, units, groups, is_clustered)
     curves: GroupCurves
     if follow_up.interval_censored.any():
         curves = _fit_intervals(sample, events, units, is_robust, origin)
@@ -226,7 +223,7 @@ def _opening(table: RiskTable, sample: Sample) -> BoolArray:
     observed, group = table.start < table.stop, table.stratum
     earliest = np.full(table.n_strata, sample.follow_up.never)
     np.minimum.at(earliest, group[observed], table.start[observed])
-    follows = np.append(False, observed[:-1] & (np.diff(sample.follow_up.subject) == 0))
+    follows = np.append(False, observed[:-1] & (np.diff(sample.histories.subject) == 0))
     is_late = observed & ~follows & (table.start > earliest[group])
     is_staggered = (np.bincount(group, is_late) > 0) & (np.diff(table.first) > 0)
     at_first_event = (table.lo == table.first[group]) & (table.hi > table.lo)

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import patsy
 
 from statsurv._checks import listing
 from statsurv._saved import saved
-from statsurv._typing import IntArray
+from statsurv._typing import BoolArray, IntArray
 from statsurv.data import columns
 from statsurv.data.causes import Causes, read_causes
+from statsurv.data.formula import syntax
 from statsurv.data.outcome import is_label
 from statsurv.data.reading import Needs, Options, read_sample
 from statsurv.data.sample import Sample
@@ -44,28 +44,29 @@ class Events:
         return self.causes is not None and len(self.causes.labels) > 1
 
 
-def read_groups(source: Source) -> list[pd.Series]:
+def read_groups(source: Source, options: dict[str, Any]) -> list[pd.Series]:
     """Evaluate each factor of the right side, as labels."""
-    codes = dict.fromkeys(factor.code for term in source.main for factor in term.factors)
-    return [_factor(source, code) for code in codes]
+    special = source.options(options)
+    assert isinstance(source.main, list)
+    codes = dict.fromkeys(code for term in source.main for code in term)
+    if "offset" in special:
+        raise ValueError("survfit does not take offset(): it fits no covariates.")
+    if "strata" not in special:
+        return [source.evaluate(code).rename(_name(source, code)) for code in codes]
+    if codes:
+        raise ValueError(
+            "strata() beside other groups is ambiguous in survfit. For a curve in each stratum "
+            "write the column's plain name; for a stratified test, use test(strata=...)."
+        )
+    return source.columns(special["strata"], "strata")
 
 
-def _factor(source: Source, code: str) -> pd.Series:
-    equation = source.equation(code, "The formula")
-    scope = {**vars(patsy.builtins), **{v: source.frame[v] for v in equation.variables}}
-    value = source.env.eval(code, inner_namespace=scope)
-    levels = getattr(value, "levels", None)
-    if hasattr(value, "contrast"):  # C()
-        value = value.data
-    labels = source.column(value, code)
-    if levels is not None:
-        unknown = labels.notna().to_numpy() & ~labels.isin(levels).to_numpy()
-        columns.refuse(unknown, labels.index, f"{code} lacks the level", "List every level.")
-        labels = labels.astype(pd.CategoricalDtype(list(levels)))
-    gaps = [columns.is_missing(source.frame[name]) for name in equation.required]
-    if (hidden := np.any(gaps, axis=0) & ~columns.is_missing(labels)).any():
-        labels = labels.astype("category").mask(hidden)
-    return labels.rename(next((v for v in equation.variables if value is scope[v]), code))
+def _name(source: Source, code: str) -> Hashable:
+    """Call ``C(arm, ...)`` by its column, and ``I(age > 60)`` by what it holds."""
+    variables, function = source.variables([code]), syntax.function_name(code)
+    if function in ("C", "factor", "Q") and len(variables) == 1:
+        return variables[0] if function == "Q" else _name(source, syntax.arguments(code)[0])
+    return syntax.label(syntax.arguments(code)[0] if function == "I" else code)
 
 
 def check_groups(sample: Sample) -> None:
@@ -90,9 +91,8 @@ def read_first_events(
     sample = read_sample(source, {"": "1"} if "left" in parts else {}, options, needs)
     follow_up = sample.follow_up
     if follow_up.is_long:
-        is_last = np.append(np.diff(follow_up.subject) != 0, True)
         columns.refuse(
-            follow_up.event & ~is_last,
+            follow_up.event & _is_followed(sample),
             sample.frame.index,
             "A subject is followed on after an event",
             "For the mean number of events pass recurrent=True; for moves between states, state=.",
@@ -105,6 +105,11 @@ def read_first_events(
     kind = np.full(follow_up.n_rows, NO_EVENT, dtype=np.intp)
     kind[follow_up.last_row] = np.maximum(code, NO_EVENT)
     return sample, Events(Kinds.of_causes(len(causes.labels)), kind, np.zeros_like(kind), causes)
+
+
+def _is_followed(sample: Sample) -> BoolArray:
+    """Find the rows after which the same subject has another."""
+    return np.append(np.diff(sample.histories.subject) == 0, False)
 
 
 def _is_indicator(status: pd.Series, censored: Hashable) -> bool:
@@ -147,9 +152,10 @@ def read_recurrences(
             f"{listing(recurring) or 'none'}. Name the codes of death with terminal=, and the code "
             "for no event with censored=."
         )
-    is_last = np.append(np.diff(follow_up.subject) != 0, True)
     problem = "A subject is followed on after its terminal event"
-    columns.refuse(dies & ~is_last, index, problem, "Remove its later rows, or check terminal=.")
+    columns.refuse(
+        dies & _is_followed(sample), index, problem, "Remove its later rows, or check terminal=."
+    )
     kind = np.where(follow_up.event, dies, NO_EVENT).astype(np.intp)
     return sample, Events(Kinds.of_recurrences(), kind, np.zeros_like(kind))
 

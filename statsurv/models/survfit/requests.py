@@ -6,14 +6,12 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from statsurv._checks import choice
 from statsurv._typing import IntArray
 from statsurv.data import columns
 from statsurv.data.levels import encode
 from statsurv.data.sample import Sample
-from statsurv.data.source import Source
 from statsurv.models.survfit.reading import Events
 
 
@@ -86,16 +84,7 @@ def for_test(events: Events, rho: Any, cause: Hashable) -> int | None:
 
 def read_strata(sample: Sample, strata: Any) -> IntArray:
     """Code a test's strata, for each row of the sample."""
-    source = sample.source
-    if source is None:
-        if isinstance(strata, str) or (
-            len(strata) != len(sample.index) and isinstance(strata[0], str)
-        ):
-            raise ValueError(
-                "Saved curves hold no other columns. Pass the values, as in strata=data['site']."
-            )
-        source = Source.of_arrays(pd.Series(0, index=sample.index), None)
-    codes, _ = encode([one.iloc[sample.position] for one in source.columns(strata, "strata")])
+    codes, _ = encode([one.iloc[sample.position] for one in sample.columns(strata, "strata")])
     advice = "Drop those rows before calling survfit, so that the curves and the test agree."
     columns.refuse(codes < 0, sample.frame.index, "strata is missing", advice)
     return np.ascontiguousarray(codes, dtype=np.intp)

@@ -68,7 +68,7 @@ class SurvfitResults:
 
     @cached_property
     def _at_risk(self) -> AtRisk:
-        return AtRisk.of(self._sample.follow_up, self._sample.counts, self._table, self._origin)
+        return AtRisk.of(self._sample, self._table, self._origin)
 
     def summary(self, alpha: float = 0.05) -> pd.DataFrame:
         """Give each group's subjects and events, and its median time with confidence limits.
@@ -78,7 +78,9 @@ class SurvfitResults:
         table, follow_up, events = self._table, self._sample.follow_up, self._events
         counts, size = follow_up.by_row(self._sample.counts), table.n_strata
         rows = np.flatnonzero((table.start < table.stop) | (self._origin == 0))
-        rows = rows[np.unique(follow_up.subject[rows] * size + table.stratum[rows], True)[1]]
+        rows = rows[
+            np.unique(self._sample.histories.subject[rows] * size + table.stratum[rows], True)[1]
+        ]
         is_joined = self._sample.has_subject or not cautions.may_be_long(self._sample)
         found = {
             "subjects" if is_joined else "rows": np.bincount(table.stratum[rows], counts[rows])
