@@ -1,6 +1,5 @@
 """The coverage of survfit's confidence intervals, and the size of its tests."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -11,9 +10,9 @@ from scipy.integrate import quad
 from scipy.special import log_ndtr
 
 import statsurv as ss
-from validation.study import Study
+from validation.study import Study, watch
 
-TIMES, HORIZON = (0.2, 0.7, 1.5), 1.5
+TIMES, END = (0.2, 0.7, 1.5), 1.5
 
 
 def cohort(rng: np.random.Generator, n: int, family: int = 1) -> pd.DataFrame:
@@ -99,41 +98,34 @@ class Design:
     replicates: int = 1000
 
     def one(self, rng: np.random.Generator) -> dict[str, float]:
-        """Say which intervals cover and which tests reject. What warned is NaN."""
-        with warnings.catch_warnings(record=True, action="always") as heard:
-            curves = ss.survfit(f"{self.outcome} ~ arm", self.draw(rng), **self.options)
-            if heard:
-                return {"warned": 1.0}
-            found = {"warned": 0.0}
-            for name, measure in self._measures(curves).items():
-                heard.clear()
-                value = float(measure())
-                found[name] = np.nan if heard else value
+        """Say which intervals cover and which tests reject, unless the fit warns."""
+        data, asked, counts = self.draw(rng), self.asked, "recurrent" in self.options
+        curves, warned = watch(partial(ss.survfit, f"{self.outcome} ~ arm", data, **self.options))
+        if warned:
+            return {"warned": 1.0}
+        found = {"warned": 0.0}
+        values = covers(curves.summary_frame(TIMES, **asked), [self.truth(t) for t in TIMES])
+        found |= {f"t = {t}": value for t, value in zip(TIMES, values, strict=True)}
+        (found["difference"],) = covers(curves.contrast(0.7, **asked), [0.0])
+        if not counts:
+            (found["rmst"],) = covers(curves.rmst(END, **asked), [quad(self.truth, 0, END)[0]])
+            (found["its difference"],) = covers(curves.contrast(END, "rmst", **asked), [0.0])
+        if not (counts or "state" in asked):
+            share, true = (0.25, -np.log(1 - 0.25 / 0.6)) if asked else (0.5, np.log(2))
+            (found["quantile"],) = covers(curves.quantiles(share, **asked), [true])
+        if "state" not in asked:
+            found["test"] = float(curves.test(**asked).pvalue < 0.05)
+            found["test, other"] = float(curves.test(1 - counts, "site", **asked).pvalue < 0.05)
         return found
 
-    def _measures(self, curves) -> dict[str, Callable[[], bool]]:
-        asked, counts = self.asked, "recurrent" in self.options
-        each = {
-            f"t = {t}": lambda t=t: covers(curves.summary_frame(t, **asked), self.truth(t))
-            for t in TIMES
-        }
-        each["contrast"] = lambda: covers(curves.contrast(0.7, **asked), 0.0)
-        if not counts:
-            area = quad(self.truth, 0, HORIZON)[0]
-            each["rmst"] = lambda: covers(curves.rmst(HORIZON, **asked), area)
-            each["rmst contrast"] = lambda: covers(curves.contrast(HORIZON, "rmst", **asked), 0.0)
-        if "state" not in asked:
-            if not counts:
-                share, true = (0.25, -np.log(1 - 0.25 / 0.6)) if asked else (0.5, np.log(2))
-                each["quantile"] = lambda: covers(curves.quantiles(share, **asked), true)
-            each["test"] = lambda: curves.test(**asked).pvalue < 0.05
-            each["test, other"] = lambda: curves.test(1 - counts, "site", **asked).pvalue < 0.05
-        return each
 
+def covers(frame: pd.DataFrame, truth: list[float]) -> np.ndarray:
+    """Judge the first arm's intervals. A quantile's limit that is not reached is beyond all times.
 
-def covers(frame: pd.DataFrame, true: float) -> bool:
-    """A limit of a quantile that is not reached lies beyond all times."""
-    return frame["ci_lower"].iloc[0] <= true and not frame["ci_upper"].iloc[0] < true
+    An interval without width, of which the user is warned, is left out.
+    """
+    lower, upper = (frame[name].to_numpy()[: len(truth)] for name in ("ci_lower", "ci_upper"))
+    return np.where(lower == upper, np.nan, (lower <= truth) & ~(upper < truth))
 
 
 def designs() -> dict[str, Design]:
@@ -194,8 +186,8 @@ def main() -> None:
         """Two arms have the same hazard of 1 and different censoring. The columns are the first
         arm's curve at three times, its restricted mean to 1.5 and its median (with causes, the time
         to an incidence of 0.25), and the differences between the arms at 0.7 and in restricted
-        means. `warned` is the share of fits that warned; those, and calls that warned, are left
-        out. There are 1,000 replicates, and 500 with intervals, so the Monte Carlo error is 0.007
+        means. `warned` is the share of fits that warned; those are left out, as are intervals
+        before the first event, which warn. There are 1,000 replicates, and 500 with intervals, so the Monte Carlo error is 0.007
         and 0.010.""",
     )
     sizes = table[["test", "test, other"]].dropna()

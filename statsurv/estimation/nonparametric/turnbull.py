@@ -49,9 +49,7 @@ def solve_curves(
     """Maximize the likelihood in each stratum. `cause` is negative for the censored."""
     problem = _pose(seen, weights, counts, cause, np.empty((seen.n_rows, 0)))
     if problem.barrier:  # it weighs as one subject, unless the others weigh more
-        problem = replace(
-            problem, weights=weights * (counts.sum() / weights.sum() / BARRIER_WEIGHT)
-        )
+        problem = replace(problem, weights=weights / BARRIER_WEIGHT, counts=counts / BARRIER_WEIGHT)
     return solve_npmle(problem, Settings())
 
 
@@ -76,7 +74,12 @@ def _pose(
 
 
 def efficient_scores(
-    fitted: Problem, weights: FloatArray, strata: IntArray | None, rho: float, cause: int | None
+    fitted: Problem,
+    weights: FloatArray,
+    counts: FloatArray,
+    strata: IntArray | None,
+    rho: float,
+    cause: int | None,
 ) -> tuple[FloatArray, FloatArray, FloatArray]:
     """Give the scores of the groups, their information, and each subject's term.
 
@@ -90,7 +93,7 @@ def efficient_scores(
     if cause is not None and fitted.cause is not None:
         codes = np.where(fitted.cause < 0, fitted.cause, fitted.cause != cause)
     seen = replace(seen, stratum=np.zeros_like(seen.stratum) if strata is None else strata)
-    problem, own = _pose(seen, weights, fitted.counts, codes, x, rho), slice(n_groups - 1)
+    problem, own = _pose(seen, weights, counts, codes, x, rho), slice(n_groups - 1)
     null = solve_npmle(problem, Settings(hold=np.arange(len(problem.scale)) < n_groups - 1))
     if not null.converged or null.diverging.any():
         raise ValueError(

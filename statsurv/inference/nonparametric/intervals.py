@@ -119,13 +119,13 @@ class IntervalCurves:
         if rho < 0:
             raise ValueError(f"With intervals, rho cannot be negative, but is {rho:g}.")
         problem = self.estimate.problem
-        if strata is not None and problem.counts.sum() < SMALL_STRATA * (strata.max() + 1):
+        if strata is not None and self.units.counts.sum() < SMALL_STRATA * (strata.max() + 1):
             raise ValueError(
                 f"With intervals each stratum has its own curve to estimate, and needs about "
                 f"{SMALL_STRATA} subjects. For small sets, such as pairs, pass groups= to survfit."
             )
         score, information, terms = efficient_scores(
-            problem, self.units.weights, strata, rho, cause
+            problem, self.units.weights, self.units.counts, strata, rho, cause
         )
         if self.is_robust:
             return GroupScores(

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 import numpy as np
-import pandas as pd
 
 from statsurv._typing import FloatArray
 from statsurv.data.histories import looks_long
@@ -126,11 +125,6 @@ def beyond(
         f"Some times lie beyond the last observed time, {at_risk.last_time[late].min():g}"
         f"{groups.where(late)}. The data say nothing there, and the curve is held flat."
     )
-
-
-def has_no_spread(frame: pd.DataFrame, origin: float) -> bool:
-    """Whether some interval after the origin is a single point."""
-    return bool(((frame["ci_lower"] == frame["ci_upper"]) & (frame["time"] > origin)).any())
 
 
 def no_events_yet(groups: Groups, flat: list[int], alpha: float) -> str:

@@ -31,11 +31,10 @@ class Groups:
     def __len__(self) -> int:
         return len(self.values)
 
-    def keys(self, group: int, **more: Any) -> dict[str, list[Any]]:
+    def keys(self, group: int, **more: Any) -> dict[str, Any]:
         """Give the first columns of a group's tidy frame, under names that no other column has."""
         names = [f"{name}_" if name in (*_TAKEN, *more) else name for name in self.names]
-        pairs = [*zip(names, self.values[group], strict=True), *more.items()]
-        return {name: [value] for name, value in pairs}
+        return dict(zip(names, self.values[group], strict=True)) | more
 
     def find(self, reference: Any) -> int:
         """Give the position of the reference group, which by default is the first."""

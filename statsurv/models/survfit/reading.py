@@ -87,7 +87,8 @@ def read_first_events(
     parts, _ = source.outcome(options.status)
     third = parts.get("status", parts.get("cause"))
     has_causes = third is not None and ("left" in parts or not _is_indicator(third, censored))
-    needs = Needs("cause" if has_causes else None, censored, recurrent=True, gaps=True)
+    is_long = "start" in parts and options.subject is not None  # later events are refused below
+    needs = Needs("cause" if has_causes else None, censored, recurrent=is_long, gaps=True)
     sample = read_sample(source, {"": "1"} if "left" in parts else {}, options, needs)
     follow_up = sample.follow_up
     if follow_up.is_long:

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
 
 from statsurv._checks import choice, fits_in_memory, level, listing, warn
 from statsurv._saved import saved
@@ -14,16 +13,17 @@ from statsurv._typing import FloatArray, IntArray
 from statsurv.data.sample import Sample
 from statsurv.estimation.nonparametric.risk_table import RiskTable
 from statsurv.graphics.survfit import Frame, NumbersAtRisk, plot_groups
-from statsurv.inference.curves.bands import Band, Envelope, tidy
+from statsurv.inference.curves.bands import Band
 from statsurv.inference.nonparametric.at_risk import AtRisk
 from statsurv.inference.nonparametric.exact import ExactCurves
 from statsurv.inference.nonparametric.protocol import GroupCurves, GroupTest
 from statsurv.models import saving
 from statsurv.models.base.predictions import read_quantiles, read_times
-from statsurv.models.survfit import cautions, requests
+from statsurv.models.survfit import cautions, requests, tables
 from statsurv.models.survfit.figure import Drawing
 from statsurv.models.survfit.groups import Groups
 from statsurv.models.survfit.reading import Events
+from statsurv.models.survfit.tables import Part
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -75,19 +75,9 @@ class SurvfitResults:
 
         With competing risks the median is that of the time to any event.
         """
-        table, follow_up, events = self._table, self._sample.follow_up, self._events
-        counts, size = follow_up.by_row(self._sample.counts), table.n_strata
-        rows = np.flatnonzero((table.start < table.stop) | (self._origin == 0))
-        rows = rows[
-            np.unique(self._sample.histories.subject[rows] * size + table.stratum[rows], True)[1]
-        ]
-        is_joined = self._sample.has_subject or not cautions.may_be_long(self._sample)
-        found = {
-            "subjects" if is_joined else "rows": np.bincount(table.stratum[rows], counts[rows])
-        }
-        for kind, name in enumerate(requests.event_names(events)):
-            found[name] = np.bincount(table.stratum, counts * (table.kind == kind), size)
-        frame = pd.DataFrame(found, self._groups.index).round().astype(int)
+        events = self._events
+        counts = tables.tally(self._sample, self._table, requests.event_names(events), self._origin)
+        frame = pd.DataFrame(counts, self._groups.index)
         if events.causes is not None:
             medians = self.quantiles(0.5, alpha=alpha)[["estimate", "ci_lower", "ci_upper"]]
             frame[["median", "ci_lower", "ci_upper"]] = medians.to_numpy()
@@ -134,19 +124,21 @@ class SurvfitResults:
         """
         _, chosen = requests.curves(self._events, which, cause, state)
         given = None if times is None else self._read_times(times, "times")
-        frames, flat = [], []
+        parts, flat = [], []
         for group in range(len(self._groups)):
             points = self._curves.times(group) if given is None else given
-            at_risk = self._count(group, points, at_steps=given is None)
+            at_risk = {"at_risk": self._count(group, points, at_steps=given is None)}
             for curve in chosen:
                 band = self._curves.band(group, curve.state, points)
-                frame = tidy(self._groups.keys(group, **curve.key), "time", points, band, alpha)
-                frames.append(frame.assign(at_risk=at_risk))
-                if given is not None and cautions.has_no_spread(frames[-1], self._origin):
+                parts.append(Part(self._groups.keys(group, **curve.key), points, band, at_risk))
+                if (
+                    given is not None
+                    and (given[np.equal(*band.limits(alpha))] > self._origin).any()
+                ):
                     flat.append(group)
         if flat and self._events.states is None:
             warn(cautions.no_events_yet(self._groups, flat, alpha))
-        return pd.concat([one for one in frames if len(one)] or frames[:1], ignore_index=True)
+        return tables.stack(parts, "time", alpha)
 
     def _count(self, group: int, times: FloatArray, *, at_steps: bool) -> IntArray:
         table = self._table
@@ -199,12 +191,12 @@ class SurvfitResults:
         points: FloatArray,
         alpha: float,
     ) -> pd.DataFrame:
-        frames = [
-            tidy(self._groups.keys(g, **one.key), axis, points, band(g, one.state, points), alpha)
-            for g in range(len(self._groups))
-            for one in chosen
+        parts = [
+            Part(self._groups.keys(group, **curve.key), points, band(group, curve.state, points))
+            for group in range(len(self._groups))
+            for curve in chosen
         ]
-        return pd.concat(frames, ignore_index=True)
+        return tables.stack(parts, axis, alpha)
 
     def _read_times(self, times: Any, name: str) -> FloatArray:
         values = read_times(times, name)
@@ -255,19 +247,14 @@ class SurvfitResults:
         self._require_groups("contrast")
         which, chosen = requests.curves(self._events, which, cause, state, or_area=True)
         base, points = self._groups.find(reference), self._read_times(times, "times")
-        frames: dict[tuple[int, int], pd.DataFrame] = {}
-        for curve in chosen:
-            values, versions = self._curves.means(curve.state, points, which == "rmst")
-            for group in (one for one in range(len(self._groups)) if one != base):
-                bands = [one.contrast(np.array([group]), base, kind) for one in versions]
-                with np.errstate(all="ignore"):
-                    compare = np.divide if kind == "ratio" else np.subtract
-                    band = Envelope(compare(values[[group]], values[base]), bands)
-                    z = np.array([_z(one, kind) for one in bands])
-                nearest = np.maximum(np.maximum(z.min(axis=0), -z.max(axis=0)), 0.0)
-                frame = tidy(self._groups.keys(group, **curve.key), "time", points, band, alpha)
-                frames[group, len(frames)] = frame.assign(pvalue=2 * ndtr(-nearest))
-        return pd.concat([frames[key] for key in sorted(frames)], ignore_index=True)
+        means = [self._curves.means(curve.state, points, which == "rmst") for curve in chosen]
+        parts = []
+        for group in (one for one in range(len(self._groups)) if one != base):
+            for curve, (values, versions) in zip(chosen, means, strict=True):
+                band, pvalue = tables.compare(values, versions, group, base, kind)
+                keys = self._groups.keys(group, **curve.key)
+                parts.append(Part(keys, points, band, {"pvalue": pvalue}))
+        return tables.stack(parts, "time", alpha)
 
     def test(self, rho: float = 0, strata: Any = None, cause: Hashable = None) -> GroupTest:
         """Test that all groups have the same curve.
@@ -370,8 +357,3 @@ class SurvfitResults:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return saving.unpack, saving.pack(self)
-
-
-def _z(band: Band, kind: str) -> FloatArray:
-    value, se = band.estimate[0], np.where(band.se[0] > 0, band.se[0], np.nan)
-    return np.log(value) * value / se if kind == "ratio" else value / se
