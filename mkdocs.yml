@@ -23,6 +23,7 @@ nav:
   - index.md
   - walkthrough.md
   - data.md
+  - curves.md
   - Models:
       - models/transformation.md
       - models/competing-risks.md

@@ -187,7 +187,8 @@ def main() -> None:
         arm's curve at three times, its restricted mean to 1.5 and its median (with causes, the time
         to an incidence of 0.25), and the differences between the arms at 0.7 and in restricted
         means. `warned` is the share of fits that warned; those are left out, as are intervals
-        before the first event, which warn. There are 1,000 replicates, and 500 with intervals, so the Monte Carlo error is 0.007
+        before the first event, which warn.
+        There are 1,000 replicates, and 500 with intervals, so the Monte Carlo error is 0.007
         and 0.010.""",
     )
     sizes = table[["test", "test, other"]].dropna()
