@@ -1,6 +1,7 @@
 """Whole tables, as users hold them."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,16 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
     if hasattr(data, "to_pandas") and isinstance(frame := data.to_pandas(), pd.DataFrame):
         return frame
     raise TypeError(f"{name} must be a DataFrame, not {type(data).__name__}.")
+
+
+def column_index(names: Iterable[Hashable]) -> pd.Index:
+    """Label a frame's columns. On small data that takes longer than a step of the fit."""
+    return _column_index(*names).view()
+
+
+@lru_cache(maxsize=64, typed=True)
+def _column_index(*names: Hashable) -> pd.Index:
+    return pd.Index(names, tupleize_cols=False)
 
 
 def _is_polars(data: object) -> bool:

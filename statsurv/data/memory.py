@@ -6,7 +6,7 @@ from pathlib import Path
 
 from statsurv._checks import fits_in_memory
 
-FIT_COPIES = 5  # of the design matrix that a fit may hold at once, such as sorted and centred ones
+FIT_COPIES = 6  # of the design matrix that a fit may hold at once, such as sorted and centred ones
 EXPANDED = 50  # columns for each variable, beyond which a matrix dwarfs the data that it came from
 EXPANDED_LIMIT = 4 * 2**30
 _ALWAYS_FITS = 2**27  # bytes, for which the system is not asked

@@ -34,7 +34,12 @@ class Outcome:
 
 
 def Surv(
-    *columns: Any, time: Any = None, time2: Any = None, event: Any = None, type: str | None = None
+    *columns: Any,
+    time: Any = None,
+    time2: Any = None,
+    event: Any = None,
+    status: Any = None,
+    type: str | None = None,
 ) -> Outcome:
     """Describe exact or right-censored times.
 
@@ -49,6 +54,8 @@ def Surv(
         A time alone means that all are events.
     time, time2, event : array_like, optional
         The same columns, by the names that they have in R.
+    status : array_like, optional
+        Another name for `event`.
     type : {"right", "counting", "interval2", "interval", "left", "mstate"}, optional
         As in R. ``Surv(left, right, type="interval2")`` is ``Interval(left, right)``.
 
@@ -60,7 +67,7 @@ def Surv(
     -0.3466
     """
     kind = None if type is None else choice("type", type, _TYPES)
-    rest = list(columns)
+    rest, event = list(columns), status if event is None else event
     named = [rest.pop(0) if one is None and rest else one for one in (time, time2, event)]
     given = [one for one in named if one is not None]
     sizes = {"counting": [3], "interval": [3], "interval2": [2], "left": [2], "right": [1, 2]}

@@ -9,7 +9,7 @@ import pandas as pd
 
 from statsurv._checks import choice
 from statsurv._typing import FloatArray, IntArray
-from statsurv.data import columns, histories, labels, losses
+from statsurv.data import columns, frames, histories, labels, losses
 from statsurv.data.formula.design import Design
 from statsurv.data.formula.equation import Equation
 from statsurv.data.formula.rows import Rows
@@ -168,7 +168,7 @@ def _own_copy(
         names = design.variables if design.is_plain else []
         are_floats = [rows.data[name].dtype == np.float64 for name in names]
         if names == list(rows.data) and all(are_floats):
-            return pd.DataFrame(exog[key], rows.index, names, copy=False)
+            return pd.DataFrame(exog[key], rows.index, frames.column_index(names), copy=False)
         held |= {name: exog[key][:, j] for j, name in enumerate(names) if are_floats[j]}
     for name, series in rows.data.items():
         if name not in held:

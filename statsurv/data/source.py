@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_number
 
 from statsurv._typing import BoolArray
 from statsurv.data import columns, frames
@@ -184,7 +185,10 @@ class Source:
         elif status is not None:
             raise ValueError(f"status= conflicts with {response.kind}(), which already holds it.")
         given = response.parts if status is None else {**response.parts, "status": status}
-        parts = {role: self.column(values, role) for role, values in given.items()}
+        parts = {
+            role: self.column(np.full(len(self.frame), one) if is_number(one) else one, role)
+            for role, one in given.items()
+        }
         return response.completed(parts), hidden
 
     def equation(

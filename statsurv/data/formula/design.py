@@ -52,13 +52,14 @@ class Variable:
             )
         values = columns.for_expression(columns.column(new, name, "The prediction"))
         kind = values.dtype.kind
+        are_long_integers = kind == "O" and pd.api.types.infer_dtype(values) == "integer"
         if self.categories is not None:
             with evaluation.explained(repr(name), {}):
                 return self.categories(values)
         if self.unit is not None and kind not in "fib":
             with evaluation.explained(repr(name), {}):
                 return pd.to_datetime(values, format="ISO8601").dt.as_unit(self.unit)
-        if kind == self.kind or self.kind in "Mm":
+        if kind == self.kind or self.kind in "Mm" or (are_long_integers and values.hasnans):
             return values
         if self.kind == "O":
             return values.astype(object)

@@ -71,7 +71,8 @@ class Equation:
         self.warnings += screened.warnings
         for name, gap in screened.gaps.items():
             self.gaps[name] = gap | self.gaps.get(name, False)
-            if rows.time in rows.data and {"<", "<=", ">", ">="} & {c.name for c in calls(node)}:
+            compared = (variables(one) for one in calls(node) if one.name in ("<", "<=", ">", ">="))
+            if any(name in one and rows.time in one for one in compared):
                 self.warnings.append(
                     f"{name!r} is missing in {columns.where(gap, rows.index)}, which are dropped "
                     f"for lack of {code!r}. If a gap means 'never', that biases the fit: fill it, "

@@ -1,6 +1,5 @@
 """Evaluating an expression, and learning from the fitted rows what must not change later."""
 
-import operator
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -10,6 +9,7 @@ from itertools import chain
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import pandas_dtype
 
 from statsurv.data import columns, labels
 from statsurv.data.formula import missing, vocabulary
@@ -50,13 +50,12 @@ def explained(code: str, data: Mapping[Hashable, pd.Series]) -> Iterator[None]:
     except Exception as error:
         kinds = ", ".join(f"{name!r} is {values.dtype}" for name, values in data.items())
         reason = str(error) if isinstance(error, ValueError | TypeError) else repr(error)
-        kind = _TermTypeError if isinstance(error, TypeError) else ValueError
         where = f", where {kinds}" if kinds else ""
-        raise kind(f"Cannot compute {code}{where}. {reason.rstrip('.')}.") from error
+        raise TermError(f"Cannot compute {code}{where}. {reason.rstrip('.')}.") from error
 
 
-class _TermTypeError(TypeError, ValueError):
-    """A term was given a column of the wrong type. Callers may catch either base."""
+class TermError(TypeError, ValueError):
+    """A term's code failed, for a column's type or its values. Callers may catch either base."""
 
 
 def constant(node: Node) -> Operand:
@@ -94,6 +93,10 @@ def learn(node: Node, rows: Rows, findings: Findings) -> tuple[Node, Value]:
     """Evaluate an expression, and fix its summaries, knots and categories at what they are here."""
     if not isinstance(node, Call):
         return node, evaluate(node, rows, findings)
+    if not node.args and "x" in node.kwargs:  # transforms take their column by position
+        others = {name: one for name, one in node.kwargs.items() if name != "x"}
+        is_transform = vocabulary.learner(function_of(node)) is not None
+        node = replace(node, args=(node.kwargs["x"],), kwargs=others) if is_transform else node
     learnt = [learn(one, rows, findings) for one in node.operands]
     nodes, operands = iter(one for one, _ in learnt), [value for _, value in learnt]
     call = node.mapped(lambda _: next(nodes))
@@ -101,6 +104,7 @@ def learn(node: Node, rows: Rows, findings: Findings) -> tuple[Node, Value]:
         fitted = _run(fit, call, [one.data for one in operands])
         call = call if fitted is None else replace(call, function=Constant(fitted))
     if call.name in _COMPARES_LABELS and len(operands) == 2:
+        labels.refuse_mixed_comparison(operands[0].data, operands[1].data)
         findings.labels += labels.doubts_of_comparison(operands[0].data, operands[1].data)
     value = _apply(call, operands, rows, findings)
     if _is_summary(value.data, rows):
@@ -134,7 +138,15 @@ def _apply(call: Call, operands: list[Value], rows: Rows, findings: Findings) ->
 
 
 def _method(name: str, owner: Operand, /, *args: Operand, **kwargs: Operand) -> Operand:
-    return operator.methodcaller(name, *args, **kwargs)(owner)
+    kind = owner.dtype.kind if isinstance(owner, pd.Series) else None
+    if name == "fillna" and kind == "f" and args and isinstance(args[0], bool):
+        args = (float(args[0]), *args[1:])  # booleans with gaps are held as floats
+    to_boolean = name == "astype" and args and (args[0] is bool or args[0] == "bool")
+    if to_boolean and kind == "O" and any(isinstance(one, str) for one in owner.unique()):
+        raise TypeError(
+            'As a boolean any text is True, even "No". Compare it with a label instead.'
+        )
+    return getattr(owner, name)(*args, **kwargs)
 
 
 def _run(function: Callable[..., Operand], call: Call, given: list[Operand]) -> Operand:
@@ -157,7 +169,7 @@ def _run(function: Callable[..., Operand], call: Call, given: list[Operand]) -> 
 
 def _keeps_durations(call: Call, given: list[Operand]) -> bool:
     units = [one for one in given if isinstance(one, str | np.dtype)]
-    converts = call.name == "astype" and any(np.dtype(one).kind == "m" for one in units[:1])
+    converts = call.name == "astype" and any(pandas_dtype(one).kind == "m" for one in units[:1])
     return converts or call.name in ("getattr", "to_timedelta", "Surv", "Interval")
 
 

@@ -201,6 +201,10 @@ def _agree(found: np.ndarray, expected: np.ndarray) -> bool:
     return bool((found == expected).all())
 
 
+def _compares(test: Node, name: Hashable) -> bool:
+    return any(one.name in vocabulary.ARITHMETIC and name in variables(one) for one in calls(test))
+
+
 def _warnings(
     code: str,
     node: Node,
@@ -216,9 +220,11 @@ def _warnings(
             "are dropped although they lack no column. Check that it covers every value."
         )
     shown = gaps_in(data)
-    for name, gap in blamed.items() if steps & {"where", "mask"} else ():
+    choices = [call for call in calls(node) if call.name in ("where", "mask") and call.args]
+    tests = [one for call in choices for one in call.args[call.function is None :][:1]]
+    for name, gap in blamed.items():
         hidden = gap if shown is None else gap & ~shown
-        if name != code and hidden.any():
+        if hidden.any() and any(_compares(one, name) for one in tests):
             found.append(
                 f"The condition in {code!r} is unknown where {name!r} is missing, so "
                 f"{columns.where(hidden, rows.index)} are dropped. To keep them, fill the gaps "

@@ -12,7 +12,7 @@ from patsy import builtins as patsys
 
 from statsurv._checks import suggestion
 from statsurv._typing import BoolArray, FloatArray
-from statsurv.data import columns, labels
+from statsurv.data import columns
 from statsurv.data.formula import categories, splines
 from statsurv.data.formula.expressions import Unpacked
 from statsurv.data.formula.rows import Operand
@@ -96,14 +96,8 @@ def _power(base: Operand, exponent: Operand) -> Operand:
     )
 
 
-def _compare(test: Callable[[Operand, Operand], Operand], a: Operand, b: Operand) -> Operand:
-    labels.refuse_mixed_comparison(a, b)
-    return test(a, b)
-
-
 def _isin(x: Operand, values: Operand) -> pd.Series:
     given = [values] if pd.api.types.is_scalar(values) else list(values)
-    labels.refuse_mixed_comparison(x, given)
     return columns.as_series(x, "x").isin(given)
 
 
@@ -197,7 +191,7 @@ _ARITHMETIC: dict[str, Callable[..., Operand]] = {
     "-": partial(_sum, operator.sub),
     **{"*": operator.mul, "/": operator.truediv, "//": operator.floordiv, "%": operator.mod},
     **{"**": _power, "negative": operator.neg, "~": _invert, "not": _not, "I": patsys.I},
-    **{"==": partial(_compare, operator.eq), "!=": partial(_compare, operator.ne)},
+    **{"==": operator.eq, "!=": operator.ne},
     **{"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge},
     **{"in": _isin, "not in": lambda x, values: ~_isin(x, values)},
     **{"log": _log, "log2": np.log2, "log10": np.log10, "log1p": np.log1p, "expm1": np.expm1},
@@ -273,6 +267,7 @@ _REMEDIES = {
     **dict.fromkeys(("const", "prop"), "Give CoxAalenModel its additive terms with additive=."),
     **dict.fromkeys(("Hist", "Event"), "Write Surv(time, cause)."),
     **dict.fromkeys(("ordered", "as_ordered"), "Write factor(x), or C(x, Poly) for trends."),
+    "rep": "A number alone stands for every row, as in Surv(0, time, status).",
     "strat": "Write strata().",
     "pol": "Write poly(x, 2, raw=True).",
     "case_when": "Nest ifelse(), or use np.select().",

@@ -14,6 +14,7 @@ from statsurv._checks import choice, listing, suggestion
 from statsurv._threads import one_blas_thread
 from statsurv._typing import FloatArray, Seed
 from statsurv.data.formula.scope import Scope, capture
+from statsurv.data.frames import column_index
 from statsurv.data.reading import SHARED_OPTIONS, Needs, Options, read_sample
 from statsurv.data.sample import Sample
 from statsurv.data.source import Source
@@ -114,14 +115,14 @@ class SurvivalModel(ModelBase, Generic[OwnEstimator, OwnResults]):
 
     def _shared_options(self, options: Mapping[str, Any]) -> Options:
         model = type(self).__name__
-        own = list(inspect.signature(type(self).__init__).parameters)[3:-1]
-        valid = sorted({*own, *SHARED_OPTIONS} - self._refused.keys())
         for name, value in options.items():
             if name in self._refused and value is not None:
                 raise ValueError(f"{model} does not take {name}=: {self._refused[name]}.")
             if name in _MODEL_OPTIONS and value is not None:
                 raise ValueError(f"{model} does not take {name}=: its method has no such choice.")
             if name not in (*SHARED_OPTIONS, *self._refused, *_MODEL_OPTIONS):
+                own = list(inspect.signature(type(self).__init__).parameters)[3:-1]
+                valid = sorted({*own, *SHARED_OPTIONS} - self._refused.keys())
                 hint = " Pass it to fit()." if name in ("groups", "cov_type") else ""
                 raise TypeError(
                     f"{model} has no option {name!r}.{hint or suggestion(name, valid)} "
@@ -133,10 +134,13 @@ class SurvivalModel(ModelBase, Generic[OwnEstimator, OwnResults]):
         """Keep the estimator, and show statsmodels its first equation's rows."""
         data, before = estimator.data, set(vars(self)) - getattr(self, "_derived", set())
         key, design = next(iter(data.schema.designs.items()))
-        endog, exog = np.empty(0), pd.DataFrame(np.empty((0, len(design.names))))
-        if (sample := data.retained) is not None:
+        if (sample := data.retained) is None:
+            endog, exog = np.empty(0), pd.DataFrame(np.empty((0, len(design.names))))
+        else:
             endog = sample.follow_up.times[sample.follow_up.stop]
-            exog = pd.DataFrame(sample.exog[key], sample.frame.index, design.names, copy=False)
+            exog = pd.DataFrame(
+                sample.exog[key], sample.frame.index, column_index(design.names), copy=False
+            )
         self._attach(endog, exog, data.schema.outcome, data.names if names is None else names)
         self.formula, self.nobs = data.formula, data.nobs
         self.df_model, self.df_resid = len(data.names), data.nobs - len(data.names)
