@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
+from tests.default_integers import imitate
 from tests.every_model import MODELS, TIMES, build, clean, clean_fit, fit
 
 pytestmark = pytest.mark.parametrize("model", MODELS)
@@ -274,3 +275,12 @@ def test_small_odd_data_are_fitted_warned_of_or_refused(model, seed, n, odd):
             refusal = None
     assert refusal is None or ("statsurv" in refusal.filename and "raise" in refusal.line)
     assert not [one for one in caught if one.category is RuntimeWarning]
+
+
+def test_default_integers_of_32_bits(model, monkeypatch):
+    expected = clean_fit(model)
+    imitate(monkeypatch)
+    result = fit(model, *clean(model))
+    assert_same(result, expected)
+    result.conf_int()
+    result.predict(clean(model)[0].head(2).assign(level=0.0), times=[0.5])

@@ -25,6 +25,7 @@ import numpy as np
 import pandas as pd
 
 from statsurv._saved import BY_TAG, TAG_BY_ID, saved
+from statsurv.data.formula.expressions import Constant
 
 FORMAT_VERSION = 2
 HEADER_BYTES = 64  # within which a saved file names this module
@@ -133,6 +134,8 @@ class _Pickler(pickle.Pickler):
         return TAG_BY_ID.get(id(value))
 
     def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, Constant):
+            value.check_savable()
         if isinstance(value, pd.DataFrame):
             data = [_plain(value.iloc[:, j]) for j in range(value.shape[1])]
             return _frame, (data, value.index, value.columns)

@@ -26,16 +26,18 @@ class Constant:
     value: object
     name: str | None = None  # in the user's scope
 
-    def __getstate__(self) -> dict[str, object]:
+    def check_savable(self) -> None:
+        """Refuse an object of the user's that a file cannot hold.
+
+        Pickling itself must not check: a dask worker passes on functions that it cannot import.
+        """
         try:
             pickle.dumps(self.value if self.name else None)
         except (pickle.PicklingError, AttributeError, TypeError) as error:
             raise ValueError(
-                f"The formula uses {self.name!r}, which cannot be saved or sent to another "
-                "process. Define it at the top level of a module, or compute the column before "
-                "fitting."
+                f"The formula uses {self.name!r}, which cannot be saved. Define it at the top "
+                "level of a module, or compute the column before fitting."
             ) from error
-        return vars(self)
 
 
 @saved("formula.builtin")
