@@ -45,7 +45,7 @@ def censor_at(seen: FollowUp, horizon: IntArray) -> FollowUp:
     """End each subject's follow-up at its tick of `horizon`, which no interval may straddle."""
     left = np.minimum(seen.left, horizon)
     right = np.where(seen.right > horizon, seen.never, seen.right)
-    return _with_outcome(seen, left, right)
+    return _with_outcome(replace(seen, entry=np.minimum(seen.entry, horizon)), left, right)
 
 
 def _with_outcome(seen: FollowUp, left: IntArray, right: IntArray) -> FollowUp:
@@ -71,7 +71,7 @@ def coarsen(seen: FollowUp, counts: FloatArray, unknown: BoolArray) -> FollowUp:
         last = max(ticks.max(initial=ORIGIN), seen.right[unsure].max())
         edges = np.unique([ORIGIN, *cuts, last])
         found = np.searchsorted(edges, seen.right[unsure])
-        left[unsure], right[unsure] = edges[found - 1], edges[found]
+        left[unsure], right[unsure] = np.maximum(edges[found - 1], seen.entry[unsure]), edges[found]
     return _with_outcome(seen, left, right)
 
 

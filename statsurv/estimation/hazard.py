@@ -42,6 +42,11 @@ class Problem:
         return [slice(*pair) for pair in pairwise(ends)]
 
     @property
+    def is_proportional(self) -> bool:
+        """Whether this is Cox's model, in which what happened before entry cancels."""
+        return len(self.transformations) == 1 and self.transformations[0].is_identity
+
+    @property
     def scale(self) -> FloatArray:
         return np.concatenate([one.scale for one in self.predictors])
 

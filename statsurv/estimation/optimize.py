@@ -17,6 +17,7 @@ from statsurv.estimation.quadratic import NotConcaveError, Quadratic, Step
 DAMPINGS = (0.0, 1e-10, 1e-6, 1e-4, 1e-3, 1e-2, 0.03, 0.1, 0.3, 1.0, 10.0, 1e2, 1e4, 1e6)
 ARMIJO = 1e-4  # the share of the promised rise that a step must deliver
 NOISE, ROUNDING = 1e-9, 1e-12  # absolute and relative changes in a value that may be error
+STALLED = 1e-6  # a gain that may be left, once steps no longer raise the value
 PATIENCE = 15  # iterations, within which most fits end
 # The rest are for coefficients times the SD of their covariate.
 SHORTEST_STEP = 1e-6  # anything shorter is no sign of divergence
@@ -92,6 +93,7 @@ def maximize(
     scale, unit, level = objective.scale, objective.unit, 0
     none, last_move, last_gain = np.zeros(len(scale), dtype=bool), np.zeros(len(scale)), np.inf
     free, step, iteration = ~none if free is None else free, None, 0
+    rise = np.inf
     for iteration in range(maxiter + 1):
         quadratic, new = objective.quadratic(point), None
         noise = _noise(objective, point) / unit
@@ -99,8 +101,8 @@ def maximize(
             step, gain = _propose(quadratic, free, DAMPINGS[level], unit, tol)
             if step is not None:
                 move = step.params * scale
-                if step.conclusive and gain < max(tol, noise):
-                    is_flat = max(gain, last_gain) < noise
+                is_flat = rise < noise and gain < max(noise, STALLED)
+                if step.conclusive and (is_flat or gain < tol):
                     if is_flat and (diverging := _diverging(move, last_move, gain)).any():
                         return Solution(point, True, iteration, diverging, step)
                     is_stalled = is_flat and gain > last_gain / 2
@@ -109,12 +111,13 @@ def maximize(
                 if iteration == maxiter or (give_up is not None and give_up(point)):
                     break
                 new = _line_search(objective, point, step)
-                new = point if new is None and gain < tol else new
+                new = point if new is None and gain < max(tol, STALLED) else new
             level = level + 1 if new is None else max(level - 2, 0)
         if new is None or step is None:
             break
         if iteration >= PATIENCE:
             new = max(new, _along_curve(objective, point, step), key=objective.value)
+        rise = (objective.value(new) - objective.value(point)) / unit
         point, last_move, last_gain = objective.accept(point, step, new), move, gain
     far = free & (np.abs(objective.params(point) * scale) > FAR) & (iteration > 0)
     return Solution(point, False, iteration, far, step)

@@ -19,7 +19,6 @@ def solve(problem: Problem, settings: Settings) -> HazardEstimate:
             "method='em' needs a transformation that comes from a frailty, and Box-Cox with "
             "rho > 1 does not. Use method='newton'."
         )
-    is_cox = [one.is_identity for one in problem.transformations] == [True]
-    if is_cox and not problem.follow_up.interval_censored.any():
+    if problem.is_proportional and not problem.follow_up.interval_censored.any():
         return solve_partial(problem, settings)
     return solve_npmle(problem, settings)

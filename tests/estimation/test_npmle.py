@@ -35,7 +35,7 @@ def build(shape, causes, g, exact=0.0):
     rng = np.random.default_rng(0)
     if shape == "weights":
         data["w"], options = rng.uniform(0.5, 2, len(data)), {"weights": "w"}
-    if shape == "entry":
+    if shape.startswith("entry"):
         data["entry"], options = rng.choice([0, 0, 0.25, 0.6], len(data)), {"entry": "entry"}
         data = data[~(data["right"] <= data["entry"])]
     if shape == "unknown":
@@ -54,8 +54,8 @@ def build(shape, causes, g, exact=0.0):
             x[..., 0] = np.where(grid > switch[:, None], 1 - x[..., 0], x[..., 0])
             return x
 
-    if shape == "time":
-        terms, options = "x1 + x2:t", {"time": "t"}
+    if shape.endswith("time"):
+        terms, options = "x1 + x2:t", options | {"time": "t"}
 
         def covariates(grid):
             return fixed(data)(grid) * np.column_stack([np.ones(len(grid)), grid])
@@ -81,6 +81,8 @@ CASES = [
     ("unknown", 2, PO, 0.3),
     ("long", 2, BOXCOX, 0.3),
     ("time", 2, PH, 0.3),
+    ("entry", 2, PH, 0.3),
+    ("entry and time", 2, PH, 0.3),
 ]
 every_case = pytest.mark.parametrize("case", CASES, ids=lambda case: "-".join(map(str, case)))
 
@@ -126,7 +128,7 @@ def test_influence_is_the_derivative_in_the_weights(case):
     assert_allclose(along @ influence, (up - down) / 2e-3, atol=2e-4)
 
 
-@pytest.mark.parametrize("case", [case for case in CASES if case[0] != "time"], ids=str)
+@pytest.mark.parametrize("case", [case for case in CASES if "time" not in case[0]], ids=str)
 def test_conjugate_gradients_agree_with_cholesky(case, monkeypatch):
     model = build(*case)[0]
     dense = model.fit(cov_type="HC0")

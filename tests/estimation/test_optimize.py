@@ -69,7 +69,7 @@ def test_a_step_stops_at_its_bound():
 def problem_and_covariates(visits):
     data = ss.simulate.transformation(150, visits=visits, seed=2)
     outcome = "Interval(left, right)" if visits else "Surv(time, status)"
-    problem = ss.TransformationModel.from_formula(f"{outcome} ~ x1 + x2", data).fit()._estimate
+    problem = ss.TransformationModel.from_formula(f"{outcome} ~ x1 + x2", data).fit()._fit.estimate
     return problem.problem, data[["x1", "x2"]].to_numpy(dtype=float)
 
 

@@ -138,7 +138,7 @@ def test_incidences_and_survival_add_up():
         ),
         ({}, {"formulas": {3: "x1"}}, "no events of cause 3"),
         ({}, {"transformation": {"1": "po"}}, "no events of cause '1'"),
-        ({}, {"entry": "x1"}, "does not take entry="),
+        ({"e": 1e-9, "end": 9}, {"entry": "e", "reduced": "end", "cause": 1}, "delayed entry"),
         ({}, {"horizon": "end"}, "horizon must be"),
         ({}, {"horizon": 1e-9}, "before the horizon"),
         ({}, {"cause": 1}, "go together"),

@@ -16,7 +16,7 @@ from statsurv.estimation.predictor import Stepwise
 # A span's term: the density at A; 1 - F(A); F(A + D) - F(A). The last three are summed over causes.
 EXACT, SURVIVED, INTERVAL, NO_EVENT, SHARE, OPEN_SHARE = range(6)
 # What a span stands for, which decides its weight.
-OBSERVED, ENTRY, BARRIER = range(3)
+OBSERVED, ENTRY, BARRIER, CONSTRAINT = range(4)
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,7 @@ class Spans:
     n_own: int
     # One value for each shared span.
     no_event: BoolArray
+    entry_of_event: BoolArray  # the survival to entry, of a subject who has an event
     is_share: BoolArray  # of an event of unknown cause, unless its interval holds an infinite jump
     infinite_at: IntArray  # for each stratum, the tick of an infinite last jump, or `never`
     unseen: IntArray  # ticks of infinite jumps that delayed entries outlive, so curves skip them
@@ -51,6 +52,11 @@ class Spans:
     def event_piece(self) -> IntArray:
         """The piece in which each exact event lies."""
         return self.first[1 : self.n_exact + 1] - 1
+
+    @property
+    def shared_sign(self) -> FloatArray:
+        """The sign of each shared span's weight, which the squares in its Hessian lack."""
+        return np.where(self.role[self.n_own :] == ENTRY, -1.0, 1.0)
 
     @property
     def bounds(self) -> IntArray:
@@ -114,7 +120,7 @@ def _lay_out_cause(problem: Problem, places: _Places, cause: int) -> Spans:
     seen = problem.follow_up
     subject, kind, role, (begin, left, right) = _list_spans(problem, places, cause)
     infinite_at, unseen = np.full(seen.n_strata, seen.never), np.empty(0, dtype=np.intp)
-    intervals, entries = np.flatnonzero(right > left), _useful_entries(problem, places, cause)
+    intervals, entries = np.flatnonzero(right > left), _useful_entries(problem, places)
 
     def helpful(after: IntArray, until: IntArray) -> BoolArray:
         """Mass helps just before an interval ends, or a subject enters (Frydman 1994)."""
@@ -171,13 +177,14 @@ def _lay_out_cause(problem: Problem, places: _Places, cause: int) -> Spans:
         n_single,
         n_own,
         kind[n_own:] == NO_EVENT,
+        (role[n_own:] == ENTRY) & ~seen.censored[subject[n_own:]],
         kind[n_own:] == SHARE,
         infinite_at,
         unseen,
     )
 
 
-def _useful_entries(problem: Problem, places: _Places, cause: int) -> IntArray:
+def _useful_entries(problem: Problem, places: _Places) -> IntArray:
     """List the delayed entries just before which the baseline may jump.
 
     Unless hazards are proportional, a jump changes the hazard of all who enter after it. One that
@@ -185,7 +192,7 @@ def _useful_entries(problem: Problem, places: _Places, cause: int) -> IntArray:
     """
     seen = problem.follow_up
     late = np.flatnonzero(seen.entry != ORIGIN)
-    if len(late) and not problem.transformations[cause].is_identity:
+    if len(late) and not problem.is_proportional:
         size = len(places.tick) + 1
         joined, left = (
             np.bincount(one + 1, problem.counts, size) for one in (places.entry, places.left)
@@ -211,12 +218,17 @@ def _list_spans(
     groups = [(own & seen.exact, EXACT, OBSERVED, left, left)]
     intervals = own & ~seen.exact, INTERVAL, OBSERVED, left, right
     # Under proportional hazards what happened before entry cancels.
-    begin = places.entry if problem.transformations[cause].is_identity else places.origin
+    begin = places.entry if problem.is_proportional else places.origin
     if several:
         unknown = (problem.cause == UNKNOWN) & ~seen.censored
+        # The terms of a subject who is censored as it enters would only cancel.
+        late = begin < places.entry
+        followed = ~(late & seen.censored & (left <= places.entry))
         groups += [
             intervals,
-            (seen.censored, NO_EVENT, OBSERVED, left, left),
+            (seen.censored & followed, NO_EVENT, OBSERVED, left, left),
+            (late & followed, NO_EVENT, ENTRY, places.entry, places.entry),
+            (late & ~seen.censored, NO_EVENT, CONSTRAINT, right, right),
             (unknown, SHARE, OBSERVED, left, right),
             (np.full(seen.n_subjects, problem.barrier), NO_EVENT, BARRIER, places.end, places.end),
         ]
@@ -259,4 +271,4 @@ def span_weights(spans: Spans, weights: FloatArray) -> FloatArray:
     """Give each span its subject's weight; the barrier's add up to 1."""
     if not spans.role.any():
         return weights[spans.subject]
-    return weights[spans.subject] * np.array([1, -1, 1 / weights.sum()])[spans.role]
+    return weights[spans.subject] * np.array([1, -1, 1 / weights.sum(), 1])[spans.role]

@@ -11,7 +11,7 @@ from statsurv._core import chains
 from statsurv._typing import FloatArray, IntArray
 from statsurv.estimation.hazard import Problem
 from statsurv.estimation.npmle import stepwise, terms, varying
-from statsurv.estimation.npmle.layout import Spans, span_weights
+from statsurv.estimation.npmle.layout import BARRIER, Spans, span_weights
 from statsurv.estimation.npmle.sums import Border, State, Sums
 from statsurv.estimation.npmle.systems import DenseSystem, SparseSystem, System
 from statsurv.estimation.predictor import Stepwise
@@ -90,10 +90,10 @@ class Likelihood:
         """Give the log-likelihood of the data alone."""
         if not self.problem.barrier:
             return current.value
-        n = len(self.problem.weights)
-        each = zip(self.problem.transformations, current.states, strict=True)
-        probability = 1 + sum(np.expm1(-g(state.sums[0, -n:])) for g, state in each)
-        return current.value - float(self.weights[0][-n:] @ np.log(probability))
+        added = [np.flatnonzero(spans.role == BARRIER) for spans in self.layout]
+        each = zip(self.problem.transformations, current.states, added, strict=True)
+        survival = 1 + sum(np.expm1(-g(state.sums[0, at])) for g, state, at in each)
+        return current.value - float(self.weights[0][added[0]] @ np.log(survival))
 
     def spread(
         self, current: Evaluation, term_gradients: list[FloatArray], at: IntArray | None = None

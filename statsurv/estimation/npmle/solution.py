@@ -8,13 +8,15 @@ import numpy as np
 from scipy import sparse
 
 from statsurv._saved import saved
-from statsurv._typing import BoolArray, FloatArray
+from statsurv._typing import BoolArray, FloatArray, IntArray
 from statsurv.estimation.estimate import Settings, UnidentifiedError
+from statsurv.estimation.follow_up import ORIGIN
 from statsurv.estimation.hazard import Baseline, HazardEstimate, Loadings, Problem
 from statsurv.estimation.linalg import invert
 from statsurv.estimation.npmle import em, newton
 from statsurv.estimation.npmle.layout import lay_out
 from statsurv.estimation.npmle.likelihood import Evaluation, Likelihood
+from statsurv.estimation.npmle.outliers import solve_with_outliers
 from statsurv.estimation.npmle.start import first_evaluation
 from statsurv.estimation.optimize import DAMPINGS, FAR, Solution
 from statsurv.estimation.quadratic import NotConcaveError
@@ -22,11 +24,16 @@ from statsurv.estimation.quadratic import NotConcaveError
 ACCURACY = 1e-6  # of the iterative solves behind standard errors
 FLAT = 1e-4  # less information than this on a standardized coefficient is none
 REPLICATE_TOL = 1e-3  # a last step that gains so little leaves far under 1% of a standard error
+UNCHANGED = 1e-7  # in the log-likelihood
 AT_ONCE = 32  # functionals, to bound the memory
 
 
 def solve_npmle(problem: Problem, settings: Settings) -> "NpmleEstimate":
     """Maximize the likelihood over the coefficients and all baselines."""
+    return solve_with_outliers(_solve, problem, settings)
+
+
+def _solve(problem: Problem, settings: Settings) -> "NpmleEstimate":
     likelihood = Likelihood(problem, lay_out(problem))
     params = np.zeros(len(problem.scale)) if settings.start is None else settings.start
     free, use_em = settings.free(len(params)), settings.method == "em" and settings.penalty is None
@@ -42,6 +49,8 @@ def solve_npmle(problem: Problem, settings: Settings) -> "NpmleEstimate":
         given = likelihood, start, free, maxiter, settings.tol or method.TOL
         found = (em.maximize(*given), None) if use_em else newton.maximize(*given, settings.penalty)
     estimate = NpmleEstimate(likelihood, *found)
+    if estimate.converged and (problem.follow_up.entry != ORIGIN).any():
+        estimate.merge_tied_points()
     if maxiter and free.any() and settings.penalty is None:
         estimate.check_identified(free)
     return estimate
@@ -105,7 +114,9 @@ class NpmleEstimate(HazardEstimate):
         self.unseen = self.problem.follow_up.times[likelihood.layout[0].unseen]
         self._likelihood, self._point = likelihood, current
         self.loglike = likelihood.unit * likelihood.without_barrier(current)
-        self.baselines = [self._baseline(k) for k in range(len(likelihood.layout))]
+        self.baselines = [
+            self._baseline(k, one.earliest) for k, one in enumerate(likelihood.layout)
+        ]
 
     def __getstate__(self) -> dict[str, object]:
         cached = ("_likelihood", "_point", "_quadratic", "_profile")
@@ -125,7 +136,7 @@ class NpmleEstimate(HazardEstimate):
         with np.errstate(all="ignore"):
             return _Profile(self._likelihood, self._point, self._quadratic)
 
-    def _baseline(self, cause: int) -> Baseline:
+    def _baseline(self, cause: int, earliest: IntArray) -> Baseline:
         likelihood, seen = self._likelihood, self.problem.follow_up
         spans, jumps = likelihood.layout[cause], self._jumps[likelihood.points[cause]]
         at, predictor = np.flatnonzero(jumps > 0), self.problem.predictors[cause]
@@ -139,10 +150,34 @@ class NpmleEstimate(HazardEstimate):
             predictor.shift,
             likelihood.columns[cause],
             self.problem.transformations[cause],
-            seen.times[spans.earliest[at]].clip(0) if intervals else None,
+            seen.times[earliest[at]].clip(0) if intervals else None,
             # One cause's incidence cannot rise to 1, so there the curve just stops.
             seen.times[spans.infinite_at] if intervals and len(likelihood.layout) == 1 else None,
         )
+
+    def merge_tied_points(self) -> None:
+        """Join neighbouring jumps between which the likelihood is flat.
+
+        Under delayed entry they may lie in the same intervals, with equal risks at both.
+        """
+        likelihood, at, system = self._likelihood, self._profile.at, self._profile.system
+        movable = self._profile.is_jump & (system.own == 0)
+        tied = np.flatnonzero(system.flat[:-1] & movable[:-1] & movable[1:])
+        if not len(tied):
+            return
+        jumps = self._jumps.copy()
+        earliest = np.concatenate([spans.earliest for spans in likelihood.layout])
+        for first, second in zip(at[tied], at[tied + 1], strict=True):
+            jumps[first], jumps[second] = 0.0, jumps[first] + jumps[second]
+            earliest[second] = earliest[first]
+        with np.errstate(all="ignore"):
+            merged = likelihood.at(self.params, jumps)
+        if merged.value > self._point.value - UNCHANGED:
+            self._point, self._jumps, self._quadratic = merged, jumps, None
+            del self._profile
+            self.baselines = [
+                self._baseline(k, earliest[own]) for k, own in enumerate(likelihood.points)
+            ]
 
     def check_identified(self, free: BoolArray) -> None:
         """Where the likelihood is flat, tell a coefficient that has run off from an idle one."""
@@ -168,7 +203,12 @@ class NpmleEstimate(HazardEstimate):
             self._diverging[at] |= involved[:, suspect].any(axis=1)
 
     def _value_held_at(self, params: FloatArray) -> float:
-        return solve_npmle(self.problem, Settings(start=params, hold=True))._point.value
+        likelihood, held = self._likelihood, np.zeros(len(params), dtype=bool)
+        with np.errstate(all="ignore"):
+            start = first_evaluation(likelihood, params, everywhere=False)
+            if start.value == -np.inf:
+                return np.nan
+            return newton.maximize(likelihood, start, held)[0].point.value
 
     @property
     def diverging(self) -> BoolArray:

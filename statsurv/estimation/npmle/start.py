@@ -4,7 +4,7 @@ import numpy as np
 
 from statsurv._core import support
 from statsurv._typing import BoolArray, FloatArray
-from statsurv.estimation.npmle.layout import OBSERVED, Spans
+from statsurv.estimation.npmle.layout import CONSTRAINT, OBSERVED, Spans
 from statsurv.estimation.npmle.likelihood import Evaluation, Likelihood
 from statsurv.estimation.npmle.systems import sum_from_end, sum_from_start
 
@@ -28,7 +28,9 @@ def first_evaluation(likelihood: Likelihood, params: FloatArray, everywhere: boo
         sums = likelihood.causes[k]
         state = sums.state(params[likelihood.columns[k]], 1.0 * (events > 0))
         at_risk = sums.gradient(
-            state, np.outer([1.0, 0.5], weight), np.flatnonzero(chosen | spans.origin)
+            state,
+            np.outer([1.0, 0.5], weight * (spans.role != CONSTRAINT)),
+            np.flatnonzero(chosen | spans.origin),
         )
         if problem.cause is not None:  # those who fail of another cause never leave the risk set
             others = problem.weights / likelihood.unit

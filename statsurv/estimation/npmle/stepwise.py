@@ -152,9 +152,11 @@ def among_jumps(
     in_baseline = sparse.hstack([one for one, _ in shared], format="csr")
     in_params = np.hstack([one for _, one in shared])
     starts, columns = in_baseline.indptr.astype(np.intp), in_baseline.indices.astype(np.intp)
-    rows.append(Rows(starts, columns, in_baseline.data, np.ones(len(in_params))))
-    border = sum_from_end(origin, np.ascontiguousarray(in_baseline.T @ in_params))
-    return node, rows, Border(np.zeros(in_params.shape[1]), border, in_params.T @ in_params)
+    sign = causes[0].spans.shared_sign
+    rows.append(Rows(starts, columns, in_baseline.data, sign))
+    signed = in_params * sign[:, None]
+    border = sum_from_end(origin, np.ascontiguousarray(in_baseline.T @ signed))
+    return node, rows, Border(np.zeros(in_params.shape[1]), border, in_params.T @ signed)
 
 
 def densify(origin: BoolArray, node: FloatArray, rows: list[Rows]) -> tuple[FloatArray, FloatArray]:

@@ -6,7 +6,7 @@ which lies in smooth directions, and leaves the moves of mass between neighbours
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
 
@@ -18,6 +18,7 @@ from statsurv._typing import BoolArray, FloatArray, IntArray
 from statsurv.estimation.quadratic import NotConcaveError
 
 MOST_PRODUCTS = 2000
+FLAT = 1e-10  # of its neighbours' curvature, a level's own is rounding error
 
 Operator = Callable[[FloatArray], FloatArray]
 Solver = Callable[[FloatArray, float], FloatArray]  # of a right side and a relative accuracy
@@ -83,6 +84,17 @@ class System(ABC):
     metric: FloatArray  # diagonal in the cumulative baseline, then in the coefficients
     jump_metric: FloatArray  # more of the metric: diagonal in the jumps
 
+    flat: BoolArray = field(init=False, repr=False)  # levels of the baseline with no curvature
+
+    def __post_init__(self) -> None:
+        """Give flat levels their neighbours' metric, so that damping reaches every direction."""
+        metric = self.metric[: len(self.origin)]
+        nearby = np.maximum(np.append(metric[1:], 0.0), np.append(0.0, metric[:-1]))
+        self.flat = (metric <= FLAT * nearby) & ~self.origin
+        curved = np.flatnonzero(~(self.flat | self.origin))
+        if self.flat.any() and len(curved):
+            metric[self.flat] = np.interp(np.flatnonzero(self.flat), curved, metric[curved])
+
     @abstractmethod
     def times(self, vector: FloatArray, damping: float) -> FloatArray:
         """Multiply by the damped matrix."""
@@ -116,6 +128,7 @@ class DenseSystem(System):
     among: FloatArray  # (jumps, jumps), without `own`
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         m, p = self.border.shape
         whole = np.empty((m + p, m + p))
         whole[:m, :m], whole[m:, m:] = self.among, self.corner
@@ -166,6 +179,7 @@ class SparseSystem(System):
     approximate_node: FloatArray
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         self.border = np.asfortranarray(self.border)  # BLAS is slow on short rows
 
     def times(self, vector: FloatArray, damping: float) -> FloatArray:

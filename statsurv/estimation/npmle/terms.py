@@ -4,9 +4,14 @@ import numpy as np
 
 from statsurv._core import terms
 from statsurv._typing import BoolArray, FloatArray
-from statsurv.estimation.npmle.layout import Spans
+from statsurv.estimation.npmle.layout import CONSTRAINT, Spans
 from statsurv.estimation.npmle.sums import State
 from statsurv.transformations import Transformation
+
+# Dividing an event's probability by the survival to entry would reward, without bound, incidences
+# that sum to 1 by then. So they must sum to less up to the event. An excess of this size costs 1/2,
+# and the reward levels off below the same survival. Where neither happens the likelihood is exact.
+SLACK = 0.01
 
 
 def _hazards(g: Transformation, sums: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -54,15 +59,26 @@ def shared_terms(
             mass = np.where(spans.is_share, -before * np.expm1(-increment), before)
         probability += mass
         parts.append((value, increment, before, before - mass, spans.n_own, *g.shape_parameters))
-    root = np.sqrt(weight)
-    min_survival = np.where(no_event, probability / root, np.inf).min()
-    if min_survival < barrier_threshold:
-        anchor = np.maximum(probability, barrier_threshold * root * no_event)
-        below = probability / anchor - 1
-        total, rate = float(weight @ (below - below**2 / 2)), weight * (1 - below) / anchor
+    root = np.sqrt(np.abs(weight))
+    floored = layout[0].entry_of_event
+    constraints = np.flatnonzero(layout[0].role[layout[0].n_own :] == CONSTRAINT)
+    excess = np.maximum(-probability[constraints] / SLACK, 0.0)
+    probability[constraints] = 1.0
+    min_survival = np.where(no_event & ~floored, probability / root, np.inf).min()
+    if min_survival < barrier_threshold or (probability[floored] < SLACK).any():
+        least = np.where(floored, SLACK, barrier_threshold * root * no_event)
+        anchor = np.maximum(probability, least)
+        below, curvature = probability / anchor - 1, np.full(len(weight), -1.0)
+        entries = (weight < 0) & (below < 0)  # these level off, where the others fall ever faster
+        below[entries], curvature[entries], root[entries] = below[entries].clip(-1), 1.0, 0.0
+        total = float(weight @ (below + curvature * below**2 / 2))
+        rate = weight * (1 + curvature * below) / anchor
     else:
         anchor, total, rate = probability, 0.0, weight / probability
     root /= anchor
+    total -= float(weight[constraints] @ excess**2) / 2
+    rate[constraints] *= excess / SLACK
+    root[constraints] *= (excess > 0) / SLACK
     for part, state in zip(parts, states, strict=True):
         terms.shared_terms(rate, root, *part, state.sums, state.gradient, state.hessian)
     return total + float(weight @ np.log(anchor)), min_survival

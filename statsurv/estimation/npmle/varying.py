@@ -169,19 +169,21 @@ def among_jumps(
     if len(causes) == 1:
         return among, borders, None
     shared = Border(np.zeros(p), np.zeros((m, p)), np.zeros((p, p)))
-    for part in causes[0].parts(m, causes[0].spans.n_own):
+    n_own, signs = causes[0].spans.n_own, causes[0].spans.shared_sign
+    for part in causes[0].parts(m, n_own):
         in_jumps, of_causes = np.zeros((part.stop - part.start, m)), []
         for sums, state, at, own in zip(causes, states, support, slots, strict=True):
-            shift = sums.spans.n_own - causes[0].spans.n_own
+            shift = sums.spans.n_own - n_own
             patch = _Patch(sums, state.params, at, slice(part.start + shift, part.stop + shift))
             found = patch.jacobian(state.jumps[at], state.hessian[2:, patch.part])
             in_jumps[:, own][:, patch.columns] = found[0]
             of_causes.append(found[1])
         in_params = np.hstack(of_causes)
-        among += in_jumps.T @ in_jumps
+        sign = signs[part.start - n_own : part.stop - n_own, None]
+        among += in_jumps.T @ (sign * in_jumps if (sign < 0).any() else in_jumps)
         shared = replace(
             shared,
-            border=shared.border + in_jumps.T @ in_params,
-            corner=shared.corner + in_params.T @ in_params,
+            border=shared.border + in_jumps.T @ (sign * in_params),
+            corner=shared.corner + in_params.T @ (sign * in_params),
         )
     return among, borders, shared

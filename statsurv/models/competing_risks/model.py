@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from typing import Any, ClassVar, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -24,7 +24,6 @@ from statsurv.models.competing_risks.fit import CompetingRisksEstimator, Competi
 from statsurv.models.competing_risks.results import CompetingRisksResults
 from statsurv.transformations import Transformation, as_transformation
 
-_FROM_ZERO = "cumulative incidences are fitted from time 0, so everyone must be followed from then"
 Value = TypeVar("Value")
 
 
@@ -44,8 +43,9 @@ class CompetingRisksModel(SurvivalModel[CompetingRisksEstimator, CompetingRisksR
         The covariates, without an intercept.
     status : str or array_like, optional
         The cause, when `endog` holds plain times.
-    entry : None
-        Delayed entry is refused.
+    entry : str or array_like, optional
+        The time of delayed entry, by which the subject had no event of any cause. Incidences are
+        still those from time 0.
     strata : str, list of str or array_like, optional
         Each value has its own baselines.
     offset : str or array_like, optional
@@ -80,7 +80,6 @@ class CompetingRisksModel(SurvivalModel[CompetingRisksEstimator, CompetingRisksR
     """
 
     _fit_class, _results_class = CompetingRisksFit, CompetingRisksResults
-    _refused: ClassVar[Mapping[str, str]] = {"entry": _FROM_ZERO}
     transformation = Option[dict[object, Transformation]]()
 
     def __init__(
@@ -117,9 +116,10 @@ class CompetingRisksModel(SurvivalModel[CompetingRisksEstimator, CompetingRisksR
             source, options, Needs("cause", censored), {"": source.main, **equations}
         )
         sample.refuse(
-            sample.follow_up.entry != ORIGIN,
-            f"CompetingRisksModel does not take delayed entry: {_FROM_ZERO}. A subject enters late",
-            "Fit each cause's hazard with TransformationModel, which allows it.",
+            (sample.follow_up.entry != ORIGIN) & (reduced is not None),
+            "reduced= does not take delayed entry, since the probability of entering depends on "
+            "every cause. A subject enters late",
+            "Leave out reduced= and cause=, to fit all causes together.",
         )
         causes, codes = read_causes(sample, censored, unknown)
         if reduced is None:
