@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from statsurv._checks import listing
+from statsurv._checks import listing, warn
 from statsurv._saved import saved
 from statsurv._typing import IntArray
 from statsurv.data import columns
@@ -60,6 +60,11 @@ def factorize(values: pd.Series) -> tuple[IntArray, pd.Index]:
     """Code one column in sorted order, so that nothing depends on the order of the rows."""
     if values.dtype.kind != "m":
         values = columns.as_labels(values)
+    if values.dtype.kind == "f" and _are_too_long(values.to_numpy()):
+        warn(
+            f"The labels in {values.name!r} are too long for floats, so different ones may have "
+            "been merged. Read that column as text, or with dtype='Int64'."
+        )
     if values.dtype.kind == "i" and values.is_monotonic_increasing:  # as subjects mostly are
         is_new = np.append(True, np.diff(values.to_numpy()) != 0)[: len(values)]
         return np.cumsum(is_new, dtype=np.intp) - 1, pd.Index(values.to_numpy()[is_new])
@@ -67,6 +72,10 @@ def factorize(values: pd.Series) -> tuple[IntArray, pd.Index]:
         return pd.factorize(values, sort=True)
     except TypeError:
         return pd.factorize(values)
+
+
+def _are_too_long(values: np.ndarray) -> bool:
+    return bool((np.isfinite(values) & (np.abs(values) > columns.EXACT_INTEGERS)).any())
 
 
 def per_group(

@@ -184,3 +184,22 @@ def test_likelihood_based_inference_is_refused(cohort):
         res.compare_lr_test(fit(cohort, formula="Surv(time, status) ~ x1"))
     with pytest.raises(ValueError, match="ignores the design"):
         res.model.fit(cov_type="nonrobust")
+
+
+def test_the_selection_model_is_a_logistic_regression_in_each_cell(cohort):
+    import statsmodels.formula.api as smf
+
+    data = cohort.assign(chosen=cohort["x1"].notna() * 1, far=cohort["x2"] * 10 + 2000)
+    table = fit(data, ss.TwoPhase("far + case", by="case")).sampling.coefficients()
+    for case, cell in data.groupby("case"):
+        expected = smf.logit("chosen ~ far", cell).fit(disp=0)
+        found = table.loc[case].loc["far", ["coef", "se", "pvalue"]]
+        assert_allclose(
+            found, [v["far"] for v in (expected.params, expected.bse, expected.pvalues)], rtol=1e-5
+        )
+        assert table.loc[case].loc["case"].isna().all()
+
+
+def test_a_design_that_ignores_how_cases_were_selected_gets_a_warning(cohort):
+    with pytest.warns(UserWarning, match="selection depends on the outcome.*by="):
+        fit(cohort, ss.TwoPhase())

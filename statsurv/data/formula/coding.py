@@ -11,7 +11,7 @@ import patsy
 from statsurv._checks import listing
 from statsurv._saved import saved
 from statsurv._typing import FloatArray, IntArray
-from statsurv.data import memory
+from statsurv.data import columns, memory
 from statsurv.data.formula import vocabulary
 from statsurv.data.formula.expressions import Node
 from statsurv.data.formula.rows import Operand
@@ -33,7 +33,7 @@ class Factor:
         if self.levels is not None:
             return self._codes(data, code)
         if data.dtype.kind not in "fib":
-            raise TypeError(f"The term {code!r} gave numbers in the fit, but does not here.")
+            data = columns.numbers(pd.Series(data, name=code), "A numeric term")
         values = np.asarray(data, dtype=float).reshape(len(data), -1)
         if values.shape[1] != self.width:
             raise ValueError(

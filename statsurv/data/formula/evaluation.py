@@ -205,7 +205,7 @@ def aligned(data: Operand, index: pd.Index) -> pd.Series | np.ndarray:
             raise TypeError("It gives complex numbers.")
         return np.asarray(data, dtype=float)
     series = data if isinstance(data, pd.Series) else pd.Series(data, index, copy=False)
-    return columns.plain(series, drop_unused=False)
+    return columns.as_labels(series, drop_unused=False)
 
 
 def evaluate_despite_gaps(
