@@ -4,6 +4,7 @@ import copy
 from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from statsurv._checks import choice, level, positive, whole_number
@@ -11,7 +12,10 @@ from statsurv._typing import Seed
 from statsurv.inference.curves.prediction import Prediction, StandardizedCurves
 from statsurv.inference.curves.smoothing import KERNELS
 from statsurv.inference.diagnostics.report import FitChecks
-from statsurv.inference.resampling import definite
+from statsurv.inference.resampling import Resampling, definite
+from statsurv.data.formula.scope import capture
+from statsurv.graphics.accuracy import plot_accuracy
+from statsurv.models.base.evaluation import Calibration, Validation
 from statsurv.models import saving
 from statsurv.models.base.coefficients import CoefficientResults, OwnFit
 from statsurv.models.base.predictions import Predictions, read_times
@@ -330,6 +334,117 @@ class SurvivalResults(CoefficientResults[OwnFit]):
         True
         """
         return self._fit.check_fit(whole_number("n_sim", n_sim, 1), definite(seed), cause)
+
+    # Accuracy
+
+    def evaluate(
+        self,
+        data: Any,
+        times: Any,
+        *,
+        alpha: float = 0.05,
+        n_boot: int = 100,
+        seed: Seed = 0,
+        **options: Any,
+    ) -> pd.DataFrame:
+        """Measure how well the predicted risks by some times agree with the outcomes in `data`.
+
+        ``auc`` is the probability that a subject with the event by then has a higher risk than one
+        without. ``brier`` is the mean squared error of the risks, and ``null_brier`` that of one
+        risk for all. The errors take the fit as fixed, so on its own data the measures flatter it.
+
+        Right censoring is weighted by its Kaplan-Meier curve in `data`. A subject whose state is
+        hidden in an interval counts by its probability of each, from a model fitted to `data`.
+
+        Parameters
+        ----------
+        data : DataFrame
+            The covariates and the outcome, with one row for each subject.
+        times : float or array_like
+        alpha : float
+            The confidence intervals have level ``1 - alpha``.
+        n_boot, seed : int
+            For the bootstrap behind the standard errors with interval censoring.
+        **options
+            ``cause=``, with competing risks; those who fail of another are controls. ``outcome=``,
+            a left side or a `Surv`, and ``status=`` and ``censored=``, if they differ from the
+            fit's. ``weights=``, ``freq_weights=`` and ``groups=``. Any keyword of `predict`.
+
+        Returns
+        -------
+        DataFrame
+            Tidy, keyed by ``metric`` and ``time``.
+
+        Examples
+        --------
+        >>> import statsurv as ss
+        >>> data = ss.datasets.load("pbc")
+        >>> formula = "Surv(time, status == 2) ~ age + np.log(bili)"
+        >>> res = ss.TransformationModel.from_formula(formula, data[::2]).fit()
+        >>> res.evaluate(data[1::2], 2000)["estimate"].round(2).tolist()
+        [0.88, 0.14, 0.22]
+        """
+        plan = Resampling.of(n_boot, seed, 1, None)
+        return self._validation(data, times, options).accuracy(alpha, plan)
+
+    def plot_accuracy(
+        self,
+        data: Any,
+        times: Any,
+        *,
+        alpha: float = 0.05,
+        n_boot: int = 100,
+        seed: Seed = 0,
+        ax: Any = None,
+        **options: Any,
+    ) -> "Figure":
+        """Draw `evaluate` over time: the AUC in one panel, or one of `ax`, and Brier in another."""
+        plan = Resampling.of(n_boot, seed, 1, None)
+        return plot_accuracy(self._validation(data, times, options).accuracy(alpha, plan), ax)
+
+    def calibration(
+        self,
+        data: Any,
+        time: float,
+        *,
+        n_groups: int | None = None,
+        alpha: float = 0.05,
+        **options: Any,
+    ) -> Calibration:
+        """Compare predicted and observed risks by one time, in groups of predicted risk.
+
+        The observed risk is Kaplan-Meier's, Aalen-Johansen's or Turnbull's, as in `survfit`.
+
+        Parameters
+        ----------
+        data, alpha, **options
+            As in `evaluate`.
+        time : float
+        n_groups : int, optional
+            Of equal size. By default one for each 10 events, from 2 to 10.
+
+        Returns
+        -------
+        Calibration
+            With ``table`` and ``plot()``.
+
+        Examples
+        --------
+        >>> import statsurv as ss
+        >>> data = ss.datasets.load("pbc")
+        >>> formula = "Surv(time, status == 2) ~ age + np.log(bili)"
+        >>> res = ss.TransformationModel.from_formula(formula, data[::2]).fit()
+        >>> table = res.calibration(data[1::2], 2000, n_groups=2).table
+        >>> table[["predicted", "estimate"]].round(2).to_numpy().tolist()
+        [[0.1, 0.1], [0.5, 0.5]]
+        """
+        if np.ndim(time):
+            raise ValueError(f"time must be one number, not {time!r}.")
+        return self._validation(data, time, options).calibration(n_groups, alpha)
+
+    def _validation(self, data: Any, times: Any, options: Mapping[str, Any]) -> Validation:
+        scope = capture(reference=2)  # of the public method's caller
+        return Validation.of(self._fit, data, read_times(times), scope, options)
 
     # Saving
 

@@ -1,0 +1,231 @@
+"""Judging a fit's predicted risks against the outcomes in some data."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from statsurv._checks import choice, level, listing, warn, whole_number
+from statsurv._threads import one_blas_thread
+from statsurv._typing import BoolArray, FloatArray
+from statsurv.data.causes import read_causes
+from statsurv.data.formula.scope import Scope
+from statsurv.data.reading import Needs, Options, read_sample
+from statsurv.data.sample import Sample
+from statsurv.data.source import Source
+from statsurv.estimation.follow_up import ORIGIN, RELATIVE_TIE
+from statsurv.graphics.accuracy import plot_calibration
+from statsurv.inference.accuracy import METRICS, Recalibration, RightCensored
+from statsurv.inference.curves.bands import WaldBand, tidy
+from statsurv.inference.resampling import Resampling, run_replicates
+from statsurv.inference.units import Units
+from statsurv.models.base.fit import Fit
+from statsurv.models.base.predictions import Predictions
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+OUTCOME_OPTIONS = ("status", "entry", "start", "subject", "weights", "freq_weights")
+FEW_CASES = 20  # or controls; with fewer, the intervals cover too rarely
+CASES_PER_GROUP, MOST_GROUPS = 10, 10
+WIDE_GAP = 0.2  # of the time, without a visit
+
+
+@dataclass(frozen=True)
+class Validation:
+    """Subjects with their outcomes, and the risks that a fit predicts for them."""
+
+    sample: Sample
+    units: Units
+    counted: BoolArray  # whose event is of the cause that is predicted
+    times: FloatArray
+    risks: FloatArray  # (subjects, times)
+
+    @classmethod
+    def of(
+        cls, fit: Fit, data: Any, times: FloatArray, scope: Scope, given: Mapping[str, Any]
+    ) -> Self:
+        options = dict(given)
+        own = {name: options.pop(name, None) for name in ("outcome", "censored", "cause", "groups")}
+        reading = {name: options.pop(name) for name in OUTCOME_OPTIONS if name in options}
+        asked = Predictions.of(fit, options)
+        if "cif" not in asked.curves.kinds:
+            raise ValueError(f"A {fit.estimator.name} predicts no risk: {asked.curves.why_not('cif')}.")
+        if data is None:
+            raise ValueError("Pass the data on which to judge the fit, best other than its own.")
+        rows = asked.new_rows(data)
+        risks = np.zeros((len(rows.index), len(times)))
+        if rows.valid.any():  # the others are dropped and counted with all incomplete rows
+            request = asked.request(replace(rows, valid=rows.valid | True), "cif", times, None, own["cause"])
+            risks, own["cause"] = asked.curves.values(request), asked.curves.event_counted(request)
+        known = np.where(rows.valid, 0.0, np.nan)
+        sample, counted = _read_outcome(fit, rows.frame, known, scope, own, reading)
+        cluster = sample.cluster if own["groups"] is None else sample.clusters(own["groups"])
+        units = Units(sample.weights, sample.counts, cluster)
+        return cls(sample, units, counted, times, risks[sample.position])._checked()
+
+    def _checked(self) -> Self:
+        seen = self.sample.follow_up
+        self.sample.refuse(
+            (seen.entry != ORIGIN) | (np.diff(seen.first_row) > 1),
+            "Accuracy needs one row for each subject, followed from time 0, but there is delayed "
+            "entry or long data",
+            "Keep those under observation at one landmark time, and measure time from it.",
+        )
+        last = seen.times[seen.left].max()
+        if self.times.max() >= last * (1 - RELATIVE_TIE):
+            raise ValueError(
+                f"Nobody in these data is followed beyond time {last:g}, so nothing can be judged "
+                f"at {listing(self.times[self.times >= last * (1 - RELATIVE_TIE)])}. Choose earlier times."
+            )
+        if np.isnan(self.risks).any():
+            raise ValueError("The fit predicts no risk that late for some rows. Choose earlier times.")
+        return self
+
+    def _known(self, time: float) -> tuple[int, int]:
+        """Count the subjects who are known to be cases, and controls."""
+        seen = self.sample.follow_up
+        ended = seen.times[seen.right] <= time * (1 + RELATIVE_TIE)
+        controls = (ended & ~self.counted) | (~ended & (seen.times[seen.left] >= time))
+        return self.sample.count(ended & self.counted), self.sample.count(controls)
+
+    def accuracy(self, alpha: float, plan: Resampling) -> pd.DataFrame:
+        estimate, se = np.empty((2, len(METRICS), len(self.times)))
+        seen = self.sample.follow_up
+        exact = RightCensored(seen, self.sample.weights, self.counted)
+        with one_blas_thread():
+            for j, time in enumerate(self.times):
+                if seen.interval_censored.any():
+                    estimate[:, j], se[:, j] = self._recalibrated(self.risks[:, j], time, plan)
+                else:
+                    estimate[:, j], influence = exact.evaluate(self.risks[:, j], time)
+                    se[:, j] = np.sqrt(np.diag(self.units.covariance(influence)))
+        if few := [time for time in self.times if min(self._known(time)) < FEW_CASES]:
+            warn(
+                f"At time {listing(few)}, fewer than {FEW_CASES} subjects are known to have had the "
+                "event, or to be free of it, so the confidence intervals are too narrow. Choose "
+                "times nearer the middle of follow-up."
+            )
+        band = WaldBand(estimate, se, "logit")
+        return tidy({"metric": METRICS}, "time", self.times, band, level(alpha))
+
+    def _recalibrated(
+        self, risk: FloatArray, time: float, plan: Resampling
+    ) -> tuple[FloatArray, FloatArray]:
+        sample, units, visits = self.sample, self.units, self.sample.follow_up.times
+        before, after = visits[visits <= time].max().clip(0), visits[visits >= time].min()
+        if after - before > WIDE_GAP * time:
+            warn(
+                f"Nobody was seen between times {before:g} and {after:g}, so the data do not say "
+                f"who had the event by {time:g}. Choose a time of visits."
+            )
+        model = Recalibration.of(sample.follow_up, sample.weights, sample.counts, self.counted, risk, time)
+        drawn = run_replicates(lambda rng: model.replicate(units.draw(rng)), plan)
+        if drawn.n_failed or not model.estimate.converged:
+            warn(
+                f"At time {time:g} the model behind the unknown states did not always converge, so "
+                "the measures are unreliable. They need more events.",
+                ConvergenceWarning,
+            )
+        return model.evaluate(), np.sqrt(np.diag(drawn.covariance(len(METRICS))))
+
+    def calibration(self, n_groups: int | None, alpha: float) -> "Calibration":
+        from statsurv.models.survfit import survfit
+
+        sample, seen, (time,), risk = self.sample, self.sample.follow_up, self.times, self.risks[:, 0]
+        if n_groups is None:
+            n_groups = int(np.clip(min(self._known(time)) // CASES_PER_GROUP, 2, MOST_GROUPS))
+        cuts = np.arange(1, whole_number("n_groups", n_groups, 1)) / n_groups
+        order = np.argsort(risk)
+        edges = risk[order][np.searchsorted(np.cumsum(sample.weights[order]), cuts * sample.weights.sum())]
+        frame = pd.DataFrame(
+            {
+                "left": seen.times[seen.left].clip(0.0),
+                "right": seen.times[seen.right],
+                "cause": np.where(seen.censored, 0, 2 - self.counted),
+                "group": np.unique(np.searchsorted(edges, risk), return_inverse=True)[1] + 1,
+            }
+        )
+        compete = (frame["cause"] == 2).any()
+        outcome = "Surv(left, cause)"
+        if seen.interval_censored.any():
+            outcome = "Interval(left, right, cause)" if compete else "Interval(left, right)"
+        weights = sample.weights / sample.counts if sample.is_weighted else None
+        design = {"weights": weights, "freq_weights": sample.counts, "groups": self.units.cluster}
+        curves = survfit(f"{outcome} ~ group", frame, **design)
+        table = curves.summary_frame(time, 1 if compete else None, level(alpha), which="cif")
+        group = frame["group"] - 1
+        table = table[["group", "estimate", "se", "ci_lower", "ci_upper"]].copy()
+        table.insert(1, "subjects", np.bincount(group, sample.counts).round().astype(int))
+        mean = np.bincount(group, sample.weights * risk) / np.bincount(group, sample.weights)
+        table.insert(2, "predicted", mean)
+        return Calibration(table, time)
+
+
+class Calibration:
+    """Observed against predicted risk, in groups of predicted risk, from ``calibration``.
+
+    Attributes
+    ----------
+    table : DataFrame
+        For each ``group``, its ``subjects``, their mean ``predicted`` risk, and the observed
+        ``estimate`` with its ``se``, ``ci_lower`` and ``ci_upper``.
+    """
+
+    def __init__(self, table: pd.DataFrame, time: float) -> None:
+        self.table, self._time = table, time
+
+    def __repr__(self) -> str:
+        return self.table.to_string(index=False, float_format="{:.3f}".format)
+
+    def plot(self, ax: "Axes | None" = None) -> "Figure":
+        """Draw the groups, with the line on which those of a calibrated model lie."""
+        return plot_calibration(self.table, self._time, ax)
+
+
+def _read_outcome(
+    fit: Fit,
+    frame: pd.DataFrame,
+    known: FloatArray,
+    scope: Scope,
+    own: Mapping[str, Any],
+    given: Mapping[str, Any],
+) -> tuple[Sample, BoolArray]:
+    """Read the outcome as the fit did, unless the user gives it. `known` is NaN on rows to drop."""
+    fitted, outcome, cause = fit.schema.response, own["outcome"], own["cause"]
+    options = dict(fitted.options) if fitted and outcome is None else {}
+    if fitted and fitted.options.get("weights") and "weights" not in options:
+        options["weights"] = fitted.options["weights"]
+    options = {name: one for name, one in options.items() if one or name == "status"} | dict(given)
+    if outcome is None and not (fitted and fitted.code and options.get("status", True) is not None):
+        raise ValueError(
+            "This fit does not know its outcome by the names of columns. Pass outcome=, as in "
+            "outcome='Surv(time, status)' or outcome=ss.Surv(time, status)."
+        )
+    outcome = fitted.code if fitted and outcome is None else outcome
+    if isinstance(outcome, str):
+        source = Source.of_formula(f"{outcome} ~ 1", frame, scope)
+    else:
+        source = Source(frame, scope, outcome, labelled=not fit.schema.from_arrays)
+    label = fitted.label if fitted else None if cause is None else "cause"
+    censored = own["censored"] if own["censored"] is not None else fitted.censored if fitted else 0
+    needs = Needs(label, censored, gaps=True, extra={"a covariate": known})
+    sample = read_sample(source, {"": []}, Options(**options), needs)
+    for message in sample.warnings:
+        warn(message)
+    if sample.n_missing:
+        warn(f"{sample.n_missing} of {len(frame)} rows lack a covariate or the outcome, and are left out.")
+    if fit.summary.is_weighted and not sample.is_weighted:
+        warn("The fit has sampling weights and these rows have none. If they need them, pass weights=.")
+    return sample, _counted(sample, cause, censored)
+
+
+def _counted(sample: Sample, cause: Hashable, censored: Hashable) -> BoolArray:
+    if cause is None:
+        return ~sample.follow_up.censored
+    causes, codes = read_causes(sample, censored)
+    return codes == causes.labels.index(choice("A cause in these data", cause, causes.labels))
