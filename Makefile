@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 SOURCES := pyproject.toml setup.py $(wildcard statsurv/_core/*.pyx statsurv/_core/*.pxd)
 JOBS ?= -1
 
-.PHONY: example test test-checked lint docs benchmark validate check-wheel clean
+.PHONY: example test test-checked test-oldest lint docs benchmark validate check-wheel clean
 
 example: $(VENV)/.built
 	$(BIN)/python examples/breast_cosmesis.py
@@ -18,6 +18,13 @@ test-checked: $(VENV)/.with-test
 	STATSURV_CHECKED=1 $(BIN)/python -m pip install --quiet --no-deps --editable .
 	rm $(VENV)/.built
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --dist loadfile $(ARGS)
+
+# The same tests in an environment of their own, with each library at its lower bound.
+test-oldest:
+	$(PYTHON) -m venv build/oldest
+	build/oldest/bin/python -m pip install --quiet --editable ".[test]" $$($(PYTHON) -c "import tomllib; \
+	print(*tomllib.load(open('pyproject.toml', 'rb'))['project']['dependencies'])" | sed 's/>=/==/g')
+	OMP_NUM_THREADS=1 build/oldest/bin/python -m pytest -n auto --dist loadfile $(ARGS)
 
 lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .

@@ -2,9 +2,9 @@
 
 import re
 import runpy
+from decimal import Decimal
 
 import pytest
-from numpy.testing import assert_allclose
 
 from docs import refresh
 
@@ -17,8 +17,9 @@ def test_page(page, tmp_path):
     found, shown = refresh.run(page, tmp_path), page.read_text(encoding="utf-8")
     # Counts of iterations and last digits differ between processors.
     found, shown = (re.sub(r"\d+ iterations", "", text) for text in (found, shown))
-    numbers = ([float(one) for one in NUMBER.findall(text)] for text in (found, shown))
-    assert_allclose(*numbers, rtol=0.02, atol=0.011, err_msg="Run python docs/refresh.py")
+    for new, old in zip(NUMBER.findall(found), NUMBER.findall(shown), strict=True):
+        last_digit = 10.0 ** Decimal(old).as_tuple().exponent if "." in old else 0.0
+        assert abs(float(new) - float(old)) <= 1.01 * last_digit, "Run python docs/refresh.py"
     for link in re.findall(r"\]\((?!https?:|#)([^)#]+)", shown):
         assert (page.parent / link).exists(), link
 
