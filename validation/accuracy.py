@@ -56,7 +56,12 @@ if __name__ == "__main__":
         for n in sizes:
             drawn = study.run(partial(one, res, truth, n, competing, outcome), replicates)
             quiet = drawn[~drawn["warned"]].drop(columns="warned").mean()
-            head = {"outcome": name, "n": n, "replicates": len(drawn), "warned": drawn["warned"].mean()}
+            head = {
+                "outcome": name,
+                "n": n,
+                "replicates": len(drawn),
+                "warned": drawn["warned"].mean(),
+            }
             rows.append(head | quiet.to_dict())
     about = """A model fitted to 300 subjects is judged at time 1.5 on new ones. The truth is its
     accuracy on a million uncensored times. Coverage is among the calls that did not warn."""

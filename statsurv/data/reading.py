@@ -18,7 +18,7 @@ from statsurv.data.levels import Levels, encode, factorize, per_group
 from statsurv.data.outcome import Times
 from statsurv.data.rank import check_rank
 from statsurv.data.sample import Pieces, Sample
-from statsurv.data.schema import Schema
+from statsurv.data.schema import OutcomeColumns, Schema
 from statsurv.data.source import Source
 from statsurv.data.time_terms import TimeTerms
 from statsurv.data.two_phase import Cohort
@@ -26,6 +26,7 @@ from statsurv.estimation.follow_up import FollowUp
 
 __all__ = ["SHARED_OPTIONS", "Needs", "Options", "read_sample"]
 
+OUTCOME_OPTIONS = ("status", "entry", "start", "subject", "weights", "freq_weights")
 ByRow = TypeVar("ByRow")
 
 
@@ -81,6 +82,7 @@ def read_sample(
         from_arrays=source.formula is None,
         outcome=given.outcome,
         computed=given.computed,
+        response=_outcome_columns(source, options, needs),
     )
     causes = None if given.times.labels is None else columns.plain(pick(given.times.labels)).copy()
     sample = Sample(
@@ -150,6 +152,17 @@ def _follow(
         return whole, pick, strata, ids, None
     pieces = Pieces(whole, whole.subject[begins])
     return histories.split(whole, begins, stratum), pick, strata, ids[pieces.subject], pieces
+
+
+def _outcome_columns(source: Source, options: Options, needs: Needs) -> OutcomeColumns:
+    given = {name: getattr(options, name) for name in OUTCOME_OPTIONS}
+    named = {
+        name: value if isinstance(value, str) else None
+        for name, value in given.items()
+        if value is not None
+    }
+    code = None if source.formula is None else source.response
+    return OutcomeColumns(code, needs.label, needs.censored, named)
 
 
 def _no_events(given: Inputs, n_rows: int) -> str:

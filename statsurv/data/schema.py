@@ -14,6 +14,7 @@ from statsurv.data import columns, frames
 from statsurv.data.formula.design import Design
 from statsurv.data.formula.equation import Computed
 from statsurv.data.levels import Levels, factorize, per_group
+from statsurv.data.outcome import Label
 from statsurv.data.time_terms import TimeTerms
 
 
@@ -33,6 +34,17 @@ class NewRows:
     is_path: bool = False
 
 
+@saved("outcome-columns")
+@dataclass(frozen=True)
+class OutcomeColumns:
+    """How a fit read its outcome, so that it can read that of other data."""
+
+    code: str | None  # the formula's left side
+    label: Label
+    censored: Hashable
+    options: dict[str, str | None]  # the column of each that was given; None for an array
+
+
 @saved("schema")
 @dataclass(frozen=True)
 class Schema:
@@ -47,6 +59,7 @@ class Schema:
     from_arrays: bool = False
     outcome: str = "time"  # the left side, for the summary
     computed: tuple[Computed, ...] = ()  # strata and offsets that the formula makes from columns
+    response: OutcomeColumns | None = None  # format 1 did not keep it
 
     @property
     def variables(self) -> list[Hashable]:

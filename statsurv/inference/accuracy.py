@@ -75,7 +75,9 @@ class RightCensored:
         values, as_case, as_control = measures(risk, self.weights, case, control)
         influence = as_case * case[:, None] + as_control * control[:, None]
         # A rise in the hazard of censoring raises the weight of all who had to outlast it.
-        outlasting = np.array([np.bincount(until, self.weights * one, len(hazard)) for one in influence.T])
+        outlasting = np.array(
+            [np.bincount(until, self.weights * one, len(hazard)) for one in influence.T]
+        )
         left = np.where(hazard < 1, at_risk * (1 - hazard), 1.0)
         response = (np.cumsum(outlasting[:, ::-1], axis=1)[:, ::-1] / left).T
         expected = np.cumsum(response * hazard[:, None], axis=0)[seen.left - ~seen.censored]
@@ -108,8 +110,13 @@ class Recalibration:
         competing = ~follow_up.censored & ~counted
         n_strata = int(np.clip(counts @ counted // EVENTS_PER_STRATUM, 1, MOST_STRATA))
         edges = np.unique(np.quantile(risk[counted], np.arange(1, n_strata) / n_strata))
-        stratum = np.unique(np.searchsorted(edges[edges < risk.max()], risk), return_inverse=True)[1]
-        seen, score = replace(follow_up, stratum=stratum), np.log(-np.log1p(-risk.clip(1e-6, 1 - 1e-6)))
+        stratum = np.unique(np.searchsorted(edges[edges < risk.max()], risk), return_inverse=True)[
+            1
+        ]
+        seen, score = (
+            replace(follow_up, stratum=stratum),
+            np.log(-np.log1p(-risk.clip(1e-6, 1 - 1e-6))),
+        )
         varies = any(np.ptp(score[stratum == one]) > 1e-9 for one in range(seen.n_strata))
         predictor = Stepwise(score[:, None][:, : int(varies)], np.zeros(len(risk)))
         n_causes = 1 + bool(competing.any())
@@ -163,4 +170,8 @@ def _interpolated(baseline: Baseline, stratum: int, times: FloatArray) -> FloatA
     start, end, jump = (np.append(one, 0.0)[done] for one in (starts, ends, baseline.jumps[own]))
     share = np.divide(times - start, end - start, np.zeros(len(times)), where=end > start)
     values = levels[done] + jump * share.clip(0.0, 1.0)
-    return values if baseline.falls is None else np.where(times < baseline.falls[stratum], values, np.inf)
+    return (
+        values
+        if baseline.falls is None
+        else np.where(times < baseline.falls[stratum], values, np.inf)
+    )

@@ -20,7 +20,9 @@ def by_metric(table, column="estimate"):
 
 def test_a_case_worked_by_hand():
     """One of the four at risk is censored at 2, so those seen later weigh 4/3 each."""
-    data = pd.DataFrame({"time": [1, 2, 3, 5, 6], "status": [1, 0, 1, 1, 0], "x1": [2, 0, 0, 1, -1]})
+    data = pd.DataFrame(
+        {"time": [1, 2, 3, 5, 6], "status": [1, 0, 1, 1, 0], "x1": [2, 0, 0, 1, -1]}
+    )
     res = clean_fit("cox")
     data = data.assign(x2=0.0)
     risk = res.predict(data, "cif", [2.5])[2.5].to_numpy()
@@ -32,7 +34,9 @@ def test_a_case_worked_by_hand():
     assert_allclose(found[["brier", "null_brier"]], [brier / 5, incidence * (1 - incidence)])
 
 
-@pytest.mark.parametrize(("model", "cause"), [("cox", None), ("competing-risks", 2), ("fine-gray", None)])
+@pytest.mark.parametrize(
+    ("model", "cause"), [("cox", None), ("competing-risks", 2), ("fine-gray", None)]
+)
 def test_the_errors_are_the_derivatives_in_the_weights(model, cause):
     res, data = clean_fit(model), clean(model)[0].head(40).round(1).query("time > 0")
 
@@ -60,7 +64,9 @@ def test_intervals_give_the_accuracy_of_the_hidden_times_even_for_a_wrong_model(
     rng = np.random.default_rng(3)
     x, visits = rng.normal(size=3000), rng.uniform(0.2, 1.2, (3000, 4)).cumsum(axis=1)
     time = 2 * rng.exponential(size=3000) / np.exp(x)
-    data = pd.DataFrame({"x": x, "time": time, "left": (visits * (visits < time[:, None])).max(axis=1)})
+    data = pd.DataFrame(
+        {"x": x, "time": time, "left": (visits * (visits < time[:, None])).max(axis=1)}
+    )
     data["right"] = np.where(visits < time[:, None], np.inf, visits).min(axis=1)
     res = COX("Interval(left, right) ~ x", data.assign(x=sign * x)).fit()
     found = res.evaluate(data, 1.5, n_boot=20)

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Protocol, Self, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -13,13 +13,13 @@ from statsurv._threads import one_blas_thread
 from statsurv._typing import BoolArray, FloatArray
 from statsurv.data.causes import read_causes
 from statsurv.data.formula.scope import Scope
-from statsurv.data.reading import Needs, Options, read_sample
+from statsurv.data.reading import OUTCOME_OPTIONS, Needs, Options, read_sample
 from statsurv.data.sample import Sample
 from statsurv.data.source import Source
 from statsurv.estimation.follow_up import ORIGIN, RELATIVE_TIE
 from statsurv.graphics.accuracy import plot_calibration
 from statsurv.inference.accuracy import METRICS, Recalibration, RightCensored
-from statsurv.inference.curves.bands import WaldBand, tidy
+from statsurv.inference.curves.bands import Scale, WaldBand, tidy
 from statsurv.inference.resampling import Resampling, run_replicates
 from statsurv.inference.units import Units
 from statsurv.models.base.fit import Fit
@@ -29,10 +29,17 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-OUTCOME_OPTIONS = ("status", "entry", "start", "subject", "weights", "freq_weights")
 FEW_CASES = 20  # or controls; with fewer, the intervals cover too rarely
 CASES_PER_GROUP, MOST_GROUPS = 10, 10
 WIDE_GAP = 0.2  # of the time, without a visit
+
+
+@runtime_checkable
+class OfOneCause(Protocol):
+    """Curves that describe one cause without being asked for it."""
+
+    @property
+    def cause(self) -> Hashable: ...
 
 
 @dataclass(frozen=True)
@@ -54,21 +61,27 @@ class Validation:
         reading = {name: options.pop(name) for name in OUTCOME_OPTIONS if name in options}
         asked = Predictions.of(fit, options)
         if "cif" not in asked.curves.kinds:
-            raise ValueError(f"A {fit.estimator.name} predicts no risk: {asked.curves.why_not('cif')}.")
+            raise ValueError(
+                f"A {fit.estimator.name} predicts no risk: {asked.curves.why_not('cif')}."
+            )
         if data is None:
             raise ValueError("Pass the data on which to judge the fit, best other than its own.")
         rows = asked.new_rows(data)
         risks = np.zeros((len(rows.index), len(times)))
         if rows.valid.any():  # the others are dropped and counted with all incomplete rows
-            request = asked.request(replace(rows, valid=rows.valid | True), "cif", times, None, own["cause"])
-            risks, own["cause"] = asked.curves.values(request), asked.curves.event_counted(request)
+            request = asked.request(
+                replace(rows, valid=np.ones_like(rows.valid)), "cif", times, None, own["cause"]
+            )
+            risks, own["cause"] = asked.curves.values(request), request.cause
+            if isinstance(asked.curves, OfOneCause):
+                own["cause"] = asked.curves.cause
         known = np.where(rows.valid, 0.0, np.nan)
         sample, counted = _read_outcome(fit, rows.frame, known, scope, own, reading)
         cluster = sample.cluster if own["groups"] is None else sample.clusters(own["groups"])
         units = Units(sample.weights, sample.counts, cluster)
-        return cls(sample, units, counted, times, risks[sample.position])._checked()
+        return cls(sample, units, counted, times, risks[sample.position])
 
-    def _checked(self) -> Self:
+    def __post_init__(self) -> None:
         seen = self.sample.follow_up
         self.sample.refuse(
             (seen.entry != ORIGIN) | (np.diff(seen.first_row) > 1),
@@ -77,14 +90,15 @@ class Validation:
             "Keep those under observation at one landmark time, and measure time from it.",
         )
         last = seen.times[seen.left].max()
-        if self.times.max() >= last * (1 - RELATIVE_TIE):
+        if len(late := self.times[self.times >= last * (1 - RELATIVE_TIE)]):
             raise ValueError(
                 f"Nobody in these data is followed beyond time {last:g}, so nothing can be judged "
-                f"at {listing(self.times[self.times >= last * (1 - RELATIVE_TIE)])}. Choose earlier times."
+                f"at {listing(late)}. Choose earlier times."
             )
         if np.isnan(self.risks).any():
-            raise ValueError("The fit predicts no risk that late for some rows. Choose earlier times.")
-        return self
+            raise ValueError(
+                "The fit predicts no risk that late for some rows. Choose earlier times."
+            )
 
     def _known(self, time: float) -> tuple[int, int]:
         """Count the subjects who are known to be cases, and controls."""
@@ -106,12 +120,20 @@ class Validation:
                     se[:, j] = np.sqrt(np.diag(self.units.covariance(influence)))
         if few := [time for time in self.times if min(self._known(time)) < FEW_CASES]:
             warn(
-                f"At time {listing(few)}, fewer than {FEW_CASES} subjects are known to have had the "
-                "event, or to be free of it, so the confidence intervals are too narrow. Choose "
+                f"At time {listing(few)}, fewer than {FEW_CASES} subjects are known to have had "
+                "the event, or to be free of it, so the confidence intervals are too narrow. "
+                "Choose "
                 "times nearer the middle of follow-up."
             )
-        band = WaldBand(estimate, se, "logit")
-        return tidy({"metric": METRICS}, "time", self.times, band, level(alpha))
+        # The AUC is skewed as it nears 1, and a Brier score as it nears 0.
+        scales: list[Scale] = ["survival", "incidence", "incidence"]
+        tables = [
+            tidy(
+                {"metric": [name]}, "time", self.times, WaldBand(value, error, scale), level(alpha)
+            )
+            for name, value, error, scale in zip(METRICS, estimate, se, scales, strict=True)
+        ]
+        return pd.concat(tables, ignore_index=True)
 
     def _recalibrated(
         self, risk: FloatArray, time: float, plan: Resampling
@@ -123,7 +145,9 @@ class Validation:
                 f"Nobody was seen between times {before:g} and {after:g}, so the data do not say "
                 f"who had the event by {time:g}. Choose a time of visits."
             )
-        model = Recalibration.of(sample.follow_up, sample.weights, sample.counts, self.counted, risk, time)
+        model = Recalibration.of(
+            sample.follow_up, sample.weights, sample.counts, self.counted, risk, time
+        )
         drawn = run_replicates(lambda rng: model.replicate(units.draw(rng)), plan)
         if drawn.n_failed or not model.estimate.converged:
             warn(
@@ -136,12 +160,19 @@ class Validation:
     def calibration(self, n_groups: int | None, alpha: float) -> "Calibration":
         from statsurv.models.survfit import survfit
 
-        sample, seen, (time,), risk = self.sample, self.sample.follow_up, self.times, self.risks[:, 0]
+        sample, seen, (time,), risk = (
+            self.sample,
+            self.sample.follow_up,
+            self.times,
+            self.risks[:, 0],
+        )
         if n_groups is None:
             n_groups = int(np.clip(min(self._known(time)) // CASES_PER_GROUP, 2, MOST_GROUPS))
         cuts = np.arange(1, whole_number("n_groups", n_groups, 1)) / n_groups
         order = np.argsort(risk)
-        edges = risk[order][np.searchsorted(np.cumsum(sample.weights[order]), cuts * sample.weights.sum())]
+        edges = risk[order][
+            np.searchsorted(np.cumsum(sample.weights[order]), cuts * sample.weights.sum())
+        ]
         frame = pd.DataFrame(
             {
                 "left": seen.times[seen.left].clip(0.0),
@@ -197,16 +228,18 @@ def _read_outcome(
 ) -> tuple[Sample, BoolArray]:
     """Read the outcome as the fit did, unless the user gives it. `known` is NaN on rows to drop."""
     fitted, outcome, cause = fit.schema.response, own["outcome"], own["cause"]
-    options = dict(fitted.options) if fitted and outcome is None else {}
-    if fitted and fitted.options.get("weights") and "weights" not in options:
-        options["weights"] = fitted.options["weights"]
-    options = {name: one for name, one in options.items() if one or name == "status"} | dict(given)
-    if outcome is None and not (fitted and fitted.code and options.get("status", True) is not None):
-        raise ValueError(
-            "This fit does not know its outcome by the names of columns. Pass outcome=, as in "
-            "outcome='Surv(time, status)' or outcome=ss.Surv(time, status)."
-        )
-    outcome = fitted.code if fitted and outcome is None else outcome
+    options = {
+        name: column
+        for name, column in (fitted.options if fitted else {}).items()
+        if outcome is None or name in ("weights", "freq_weights")
+    } | dict(given)
+    if outcome is None:
+        if not (fitted and fitted.code) or options.get("status", "") is None:
+            raise ValueError(
+                "This fit does not know its outcome by the names of columns. Pass outcome=, as in "
+                "outcome='Surv(time, status)' or outcome=ss.Surv(time, status)."
+            )
+        outcome = fitted.code
     if isinstance(outcome, str):
         source = Source.of_formula(f"{outcome} ~ 1", frame, scope)
     else:
@@ -218,9 +251,12 @@ def _read_outcome(
     for message in sample.warnings:
         warn(message)
     if sample.n_missing:
-        warn(f"{sample.n_missing} of {len(frame)} rows lack a covariate or the outcome, and are left out.")
-    if fit.summary.is_weighted and not sample.is_weighted:
-        warn("The fit has sampling weights and these rows have none. If they need them, pass weights=.")
+        warn(f"{sample.n_missing} of {len(frame)} rows are incomplete, and are left out.")
+    lost = [f"{name}=" for name, value in options.items() if value is None and name not in given]
+    if fit.summary.sampling and not sample.is_weighted:
+        lost.append("weights=")
+    if lost:
+        warn(f"The fit used {' and '.join(lost)}. If these rows need that too, pass it.")
     return sample, _counted(sample, cause, censored)
 
 

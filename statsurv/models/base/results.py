@@ -9,15 +9,15 @@ import pandas as pd
 
 from statsurv._checks import choice, level, positive, whole_number
 from statsurv._typing import Seed
+from statsurv.data.formula.scope import capture
+from statsurv.graphics.accuracy import plot_accuracy
 from statsurv.inference.curves.prediction import Prediction, StandardizedCurves
 from statsurv.inference.curves.smoothing import KERNELS
 from statsurv.inference.diagnostics.report import FitChecks
 from statsurv.inference.resampling import Resampling, definite
-from statsurv.data.formula.scope import capture
-from statsurv.graphics.accuracy import plot_accuracy
-from statsurv.models.base.evaluation import Calibration, Validation
 from statsurv.models import saving
 from statsurv.models.base.coefficients import CoefficientResults, OwnFit
+from statsurv.models.base.evaluation import Calibration, Validation
 from statsurv.models.base.predictions import Predictions, read_times
 from statsurv.models.base.statsmodels_bases import wrap
 
@@ -382,7 +382,7 @@ class SurvivalResults(CoefficientResults[OwnFit]):
         >>> formula = "Surv(time, status == 2) ~ age + np.log(bili)"
         >>> res = ss.TransformationModel.from_formula(formula, data[::2]).fit()
         >>> res.evaluate(data[1::2], 2000)["estimate"].round(2).tolist()
-        [0.88, 0.14, 0.22]
+        [0.87, 0.13, 0.22]
         """
         plan = Resampling.of(n_boot, seed, 1, None)
         return self._validation(data, times, options).accuracy(alpha, plan)
@@ -436,7 +436,7 @@ class SurvivalResults(CoefficientResults[OwnFit]):
         >>> res = ss.TransformationModel.from_formula(formula, data[::2]).fit()
         >>> table = res.calibration(data[1::2], 2000, n_groups=2).table
         >>> table[["predicted", "estimate"]].round(2).to_numpy().tolist()
-        [[0.1, 0.1], [0.5, 0.5]]
+        [[0.11, 0.05], [0.5, 0.6]]
         """
         if np.ndim(time):
             raise ValueError(f"time must be one number, not {time!r}.")
