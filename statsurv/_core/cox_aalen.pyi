@@ -10,7 +10,7 @@ def least_squares(
     explained: FloatArray,
     inverse: FloatArray,
     mean: FloatArray,
-    slope: FloatArray,
+    sensitivity: FloatArray,
     rank: IntArray,
 ) -> None: ...
 def accumulate(stop: IntArray, x: FloatArray, jumps: FloatArray, out: FloatArray) -> None: ...
@@ -31,16 +31,14 @@ def risk_sums(
     values: FloatArray,
     out: FloatArray,
 ) -> None: ...
-def running_maximum(
+def isotonic_hazards(
     first_row: IntArray,
     start: FloatArray,
     stop: FloatArray,
     x: FloatArray,
     levels: FloatArray,
-    lowest: FloatArray,
-    highest: FloatArray,
-    block: int,
+    nodes: IntArray,
+    weights: FloatArray,
     positions: FloatArray,
-    raw: FloatArray,
-    held: FloatArray,
+    out: FloatArray,
 ) -> None: ...

@@ -72,7 +72,7 @@ cdef inline void _regress(
     double[:, ::1] explained,
     double[:, :, ::1] inverse,
     double[:, :, ::1] mean,
-    double[:, :, ::1] slope,
+    double[:, :, ::1] sensitivity,
     Py_ssize_t[::1] rank,
     double[:, ::1] work,
     unsigned char[::1] swept,
@@ -118,9 +118,9 @@ cdef inline void _regress(
             if keep:
                 _multiply(solved, moment + (c + 1) * square, &mean[c, at, 0], q)
             _multiply(moment + (c + 1) * square, &jumps[k, 0], term, q)
-            _multiply(solved, term, &slope[c, at, 0], q)
+            _multiply(solved, term, &sensitivity[c, at, 0], q)
             for j in range(d):
-                explained[j, c] += _dot(moment + (j + 1) * square, &slope[c, at, 0], q)
+                explained[j, c] += _dot(moment + (j + 1) * square, &sensitivity[c, at, 0], q)
 
 
 def least_squares(
@@ -130,11 +130,11 @@ def least_squares(
     const double[:, ::1] z,  # (rows, d)
     const double[:, ::1] events,  # (jumps, q) the weighted sum of x over the events
     double[:, ::1] jumps,  # (jumps, q) out: a = M⁻ events, where M sums weight xx'
-    double[:, ::1] explained,  # (d, d) out: the sum of `mean` times M times `slope`'
+    double[:, ::1] explained,  # (d, d) out: the sum of `mean` times M times `sensitivity`'
     # These are filled for every jump, or have room for one jump and are scratch.
     double[:, :, ::1] inverse,  # (jumps, q, q) M⁻
     double[:, :, ::1] mean,  # (d, jumps, q) M⁻ times the sum of weight z x
-    double[:, :, ::1] slope,  # (d, jumps, q) M⁻ times the sum of weight z x x'a
+    double[:, :, ::1] sensitivity,  # (d, jumps, q) M⁻ times the sum of weight z x x'a
     Py_ssize_t[::1] rank,
 ):
     """Regress the events on x in each risk set."""
@@ -146,17 +146,17 @@ def least_squares(
         # With q a constant the compiler unrolls the loops, which halves the time.
         if q == 2:
             _regress(
-                2, stop, weight, x, z, events, jumps, explained, inverse, mean, slope, rank,
+                2, stop, weight, x, z, events, jumps, explained, inverse, mean, sensitivity, rank,
                 work, swept,
             )
         elif q == 3:
             _regress(
-                3, stop, weight, x, z, events, jumps, explained, inverse, mean, slope, rank,
+                3, stop, weight, x, z, events, jumps, explained, inverse, mean, sensitivity, rank,
                 work, swept,
             )
         else:
             _regress(
-                q, stop, weight, x, z, events, jumps, explained, inverse, mean, slope, rank,
+                q, stop, weight, x, z, events, jumps, explained, inverse, mean, sensitivity, rank,
                 work, swept,
             )
 
@@ -254,46 +254,100 @@ cdef inline double _between(
     return value
 
 
-def running_maximum(
+cdef struct Path:
+    # One curve's rows, which are read at positions that never go back.
+    const double* start
+    const double* stop
+    const double* x
+    Py_ssize_t rows_left
+    double base  # the sum over earlier rows, less x'A at this row's start
+    double highest  # the largest sum at the end of a row that has been passed
+
+
+cdef inline double _read(Path* path, const double[:, ::1] levels, double position) noexcept nogil:
+    while path.rows_left and position > path.start[1]:
+        path.base += _between(path.x, levels, path.stop[0])
+        path.highest = max(path.highest, path.base)
+        path.start += 1
+        path.stop += 1
+        path.x += levels.shape[1]
+        path.rows_left -= 1
+        path.base -= _between(path.x, levels, path.start[0])
+    return path.base + _between(path.x, levels, min(max(position, path.start[0]), path.stop[0]))
+
+
+cdef void _pool_violators(
+    double[::1] values, const double[::1] weights, double[::1] mass, Py_ssize_t[::1] ends
+) noexcept nogil:
+    """Replace values[1:] by their weighted isotonic regression, floored at 0."""
+    cdef Py_ssize_t i, block, top = 0
+    cdef double mean, weight
+    ends[0] = 0
+    for i in range(1, values.shape[0]):
+        mean, weight = values[i], weights[i]
+        while top and values[top] > mean:
+            weight += mass[top]
+            mean += (values[top] - mean) * (mass[top] / weight)
+            top -= 1
+        top += 1
+        values[top], mass[top], ends[top] = mean, weight, i
+    for block in range(top, 0, -1):
+        mean = max(values[block], 0.0)
+        for i in range(ends[block - 1] + 1, ends[block] + 1):
+            values[i] = mean
+
+
+def isotonic_hazards(
     const Py_ssize_t[::1] first_row,  # (curves + 1,)
     const double[::1] start,  # each row adds x'dA between these positions, which need not be whole
     const double[::1] stop,
     const double[:, ::1] x,
     const double[:, ::1] levels,  # A at each whole position
-    const double[:, ::1] lowest,  # the range of `levels` in each run of `block` positions
-    const double[:, ::1] highest,
-    Py_ssize_t block,
+    const Py_ssize_t[::1] nodes,  # rising positions, from 0 to the last
+    const double[::1] weights,  # (nodes,)
     const double[::1] positions,  # sorted
-    double[:, ::1] raw,  # (curves, positions) out: the sum itself
-    double[:, ::1] held,  # out: its largest value so far, which is at least 0
+    double[:, :, ::1] out,  # (4, curves, positions)
 ):
-    """Accumulate predicted hazards. A run that cannot hold a new maximum is not visited."""
-    cdef Py_ssize_t q = x.shape[1], curve, r, t, k, last, i, run
-    cdef double total, best, base, here, upto, bound
-    cdef bint inside
+    """Accumulate predicted hazards, and make each rise by isotonic regression at the nodes.
+
+    Between two nodes a curve is its running maximum, kept within their values. `out` gets the
+    result, the plain sum, and the total and the squares of the sum's decreases and changes from
+    node to node. So nothing depends on which other positions are asked for.
+    """
+    cdef Py_ssize_t curve, r, g, t, k, count = nodes.shape[0]
+    cdef double[::1] fitted = np.zeros(count), mass = np.empty(count)
+    cdef double[::1] decrease = np.zeros(count), squares = np.zeros(count)
+    cdef Py_ssize_t[::1] ends = np.empty(count, dtype=np.intp)
+    cdef double value, change, ceiling
+    cdef Path first, path
     with nogil:
         for curve in range(first_row.shape[0] - 1):
-            total, best, t = 0.0, 0.0, 0
-            for r in range(first_row[curve], first_row[curve + 1]):
-                here, inside = start[r], True
-                base = total - _between(&x[r, 0], levels, here)
-                while inside and t < positions.shape[0]:
-                    inside = positions[t] <= stop[r]
-                    upto = max(positions[t], here) if inside else stop[r]
-                    total = base + _between(&x[r, 0], levels, upto)
-                    best, k = max(best, total), <Py_ssize_t>upto
-                    while k > here:
-                        run, bound = k // block, base
-                        for i in range(q):
-                            bound += max(x[r, i] * lowest[run, i], x[r, i] * highest[run, i])
-                        last = max(run * block - 1, <Py_ssize_t>here)
-                        if bound > best:
-                            for i in range(k, last, -1):
-                                best = max(best, base + _dot(&x[r, 0], &levels[i, 0], q))
-                        k = last
-                    here = upto
-                    if inside:
-                        raw[curve, t], held[curve, t] = total, best
-                        t += 1
-            for t in range(t, positions.shape[0]):
-                raw[curve, t], held[curve, t] = total, best
+            r = first_row[curve]
+            first = Path(&start[r], &stop[r], &x[r, 0], first_row[curve + 1] - r - 1, 0.0, 0.0)
+            first.base = -_between(first.x, levels, start[r])
+            path = first
+            for g in range(1, count):
+                fitted[g] = _read(&path, levels, nodes[g])
+                change = fitted[g] - fitted[g - 1]
+                decrease[g] = decrease[g - 1] - min(change, 0.0)
+                squares[g] = squares[g - 1] + change * change
+            if decrease[count - 1] > 0.0:
+                _pool_violators(fitted, weights, mass, ends)
+            path, g, k = first, 0, 0
+            for t in range(positions.shape[0]):
+                while g + 1 < count and nodes[g + 1] <= positions[t]:
+                    g += 1
+                if k < nodes[g]:
+                    k = nodes[g]
+                    _read(&path, levels, k)
+                    path.highest = fitted[g]
+                ceiling = fitted[min(g + 1, count - 1)]
+                while k + 1 <= positions[t] and path.highest < ceiling:
+                    k += 1
+                    value = _read(&path, levels, k)
+                    path.highest = max(path.highest, value)
+                value = _read(&path, levels, positions[t])
+                out[0, curve, t] = min(max(path.highest, value), ceiling)
+                if positions[t] == nodes[g]:
+                    out[0, curve, t] = fitted[g]
+                out[1, curve, t], out[2, curve, t], out[3, curve, t] = value, decrease[g], squares[g]

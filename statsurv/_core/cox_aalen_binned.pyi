@@ -1,6 +1,6 @@
 from statsurv._typing import FloatArray, IntArray
 
-def totals(
+def hazards(
     first: IntArray,
     row: IntArray,
     knot: IntArray,

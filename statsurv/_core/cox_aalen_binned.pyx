@@ -1,6 +1,6 @@
 """The likelihood of a Cox-Aalen model whose cumulative coefficients are linear between knots.
 
-It depends on the parameters through totals u. Total j sums ``share * risk[row] * x[row] @
+It depends on the parameters through hazards u. Hazard j sums ``share * risk[row] * x[row] @
 level[knot]`` over the entries first[j] to first[j + 1]. Parameters are ordered as the flattened
 `level`, then the coefficients of z, where risk = exp(z'β).
 """
@@ -8,7 +8,7 @@ level[knot]`` over the entries first[j] to first[j + 1]. Parameters are ordered 
 import numpy as np
 
 
-def totals(
+def hazards(
     const Py_ssize_t[::1] first,
     const Py_ssize_t[::1] row,
     const Py_ssize_t[::1] knot,
@@ -18,7 +18,7 @@ def totals(
     const double[:, ::1] level,  # (knots, q)
     double[::1] out,
 ):
-    """Evaluate each total."""
+    """Evaluate each hazard."""
     cdef Py_ssize_t j, entry, i
     cdef double total, value
     with nogil:
@@ -41,17 +41,17 @@ def derivatives(
     const double[:, ::1] x,
     const double[:, ::1] level,
     const double[:, ::1] z,
-    const double[::1] term_gradient,  # the log-likelihood's derivative in each total
+    const double[::1] term_gradient,  # the log-likelihood's derivative in each hazard
     const double[::1] term_hessian,  # its second derivative
-    const double[::1] cross,  # its mixed derivative in a total and the one before
+    const double[::1] cross,  # its mixed derivative in a hazard and the one before
     double[::1] gradient,  # added to
     double[:, ::1] half,  # added to: the Hessian is half + half'
 ):
-    """Apply the chain rule, touching only the knots that each total reads."""
+    """Apply the chain rule, touching only the knots that each hazard reads."""
     cdef Py_ssize_t q = x.shape[1], d = z.shape[1], beta = level.shape[0] * q
     cdef Py_ssize_t j, entry, r, at, i, c, a, b, now = 0
     cdef double weight, value, factor
-    # The gradients of this total and of the one before, as lists of (index, value).
+    # The gradients of this hazard and of the one before, as lists of (index, value).
     cdef Py_ssize_t[:, ::1] index = np.empty((2, beta + d), dtype=np.intp)
     cdef double[:, ::1] change = np.empty((2, beta + d))
     cdef Py_ssize_t[::1] size = np.zeros(2, dtype=np.intp)

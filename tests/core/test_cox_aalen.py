@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import isotonic_regression
 
 from statsurv._core import cox_aalen, cox_aalen_binned
 
@@ -32,8 +33,15 @@ def test_least_squares(q, leavers):
     jumps = np.einsum("kij,kj->ki", inverse, events)
     zx = np.einsum("kr,rc,ri->cki", w, z, x)
     mean = np.einsum("kij,ckj->cki", inverse, zx)
-    slope = np.einsum("kij,kr,rc,rj->cki", inverse, w * (jumps @ x.T), z, x)
-    expected = jumps, np.einsum("aki,bki->ab", zx, slope), inverse, mean, slope, np.full(M, q)
+    sensitivity = np.einsum("kij,kr,rc,rj->cki", inverse, w * (jumps @ x.T), z, x)
+    expected = (
+        jumps,
+        np.einsum("aki,bki->ab", zx, sensitivity),
+        inverse,
+        mean,
+        sensitivity,
+        np.full(M, q),
+    )
     for ours, twin in zip(least_squares(stop, weight, x, z, events), expected, strict=True):
         assert_allclose(ours, twin, atol=1e-10)
 
@@ -59,32 +67,35 @@ def test_sums_over_rows_and_risk_sets():
     assert_allclose(out, np.einsum("kr,ri,rc->kic", at_risk * weight, x, values[subject]))
 
 
-@pytest.mark.parametrize("block", [1, 4, 100])
-def test_running_maximum(block):
-    rng = np.random.default_rng(block)
+@pytest.mark.parametrize("step", [1, 4, 40])
+def test_isotonic_hazards(step):
+    rng = np.random.default_rng(step)
     levels, x = rng.normal(0.1, 1, (41, 2)).cumsum(axis=0), rng.normal(size=(6, 2))
-    first = np.array([0, 1, 4, 6])
+    first, nodes = np.array([0, 1, 4, 6]), np.arange(0, 41, step)
     start, stop = np.array([0, 0, 7.5, 20, 0, 3]), np.array([40, 7.5, 15, 33, 3, 40.0])
     grid, chosen = np.arange(81) / 2, [0, 5, 15, 34, 35, 70, 80]
-    twin = []
+    weights, raw = rng.uniform(1, 5, len(nodes)), []
     for row, begin, end in zip(x, start, stop, strict=True):
         total = np.interp(grid.clip(begin, end), np.arange(41), levels @ row)
-        twin.append(total - total[0])
-    twin, blocks = np.add.reduceat(twin, first[:-1]), np.arange(0, 41, block)
-    ranges = np.minimum.reduceat(levels, blocks), np.maximum.reduceat(levels, blocks)
-    raw, held = np.empty((2, 3, len(chosen)))
-    cox_aalen.running_maximum(
-        first, start, stop, x, levels, *ranges, block, grid[chosen], raw, held
-    )
-    assert_allclose(raw, twin[:, chosen], atol=1e-12)
-    assert_allclose(held, np.maximum.accumulate(twin, axis=1)[:, chosen], atol=1e-12)
+        raw.append(total - total[0])
+    out = np.empty((4, 3, len(chosen)))
+    cox_aalen.isotonic_hazards(first, start, stop, x, levels, nodes, weights, grid[chosen], out)
+    for found, curve in zip(out.transpose(1, 0, 2), np.add.reduceat(raw, first[:-1]), strict=True):
+        at_nodes = curve[2 * nodes]
+        fitted = np.append(0, isotonic_regression(at_nodes[1:], weights=weights[1:]).x.clip(0))
+        for values, at in zip(found.T, chosen, strict=True):
+            node = at // (2 * step)
+            highest = curve[2 * nodes[node] + 1 : at + 1].max(initial=fitted[node])
+            changes = np.diff(at_nodes[: node + 1])
+            twin = min(highest, fitted[node : node + 2].max()), curve[at]
+            assert_allclose(values, [*twin, -changes.clip(max=0).sum(), changes @ changes], 0, 1e-9)
 
 
-def test_binned_totals_and_their_chain_rule():
+def test_binned_hazards_and_their_chain_rule():
     rng, first = np.random.default_rng(0), np.array([0, 3, 3, 5, 11, 12])
     row, knot, share = rng.integers(0, 7, 12), rng.integers(0, 4, 12), rng.normal(size=12)
     x, z, point = rng.normal(size=(7, 2)), rng.normal(size=(7, 3)), rng.normal(size=11) / 2
-    slope, bend, cross = rng.normal(size=(3, 5))
+    term_gradient, term_hessian, cross = rng.normal(size=(3, 5))
     member = np.arange(5)[:, None] == np.repeat(np.arange(5), np.diff(first))
 
     def twin(at):
@@ -92,16 +103,16 @@ def test_binned_totals_and_their_chain_rule():
 
     def quadratic(at):
         u = twin(at) - twin(point)
-        return slope @ u + bend @ u**2 / 2 + cross[1:] @ (u[1:] * u[:-1])
+        return term_gradient @ u + term_hessian @ u**2 / 2 + cross[1:] @ (u[1:] * u[:-1])
 
     def differences(function, at):
         return np.array([function(at + h) - function(at - h) for h in 1e-4 * np.eye(11)]) / 2e-4
 
     inputs = first, row, knot, share, np.exp(z @ point[8:]), x, point[:8].reshape(4, 2)
-    cox_aalen_binned.totals(*inputs, totals := np.empty(5))
+    cox_aalen_binned.hazards(*inputs, hazards := np.empty(5))
     gradient, half = np.zeros(11), np.zeros((11, 11))
-    cox_aalen_binned.derivatives(*inputs, z, slope, bend, cross, gradient, half)
-    assert_allclose(totals, twin(point))
+    cox_aalen_binned.derivatives(*inputs, z, term_gradient, term_hessian, cross, gradient, half)
+    assert_allclose(hazards, twin(point))
     assert_allclose(gradient, differences(quadratic, point), atol=1e-4)
     hessian = differences(lambda at: differences(quadratic, at), point)
     assert_allclose(half + half.T, hessian, rtol=1e-4, atol=1e-4)

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.integrate import trapezoid
+from scipy.optimize import isotonic_regression
 
 import statsurv as ss
 from statsurv.estimation.cox_aalen import estimate
@@ -53,13 +54,24 @@ def test_standard_errors_carry_each_subjects_influence(kind):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_prediction_is_the_running_maximum_of_the_fitted_hazard(kind):
+def test_a_prediction_is_the_isotonic_regression_of_the_fitted_hazard(kind):
     res = fit(kind)
     grid = np.union1d(np.linspace(0, 2, 2001), res._fit.estimate.coefficients.knots.clip(max=2))
     new = NEW.assign(x=[0.05, 0.95, 0.5])
     x = np.column_stack([np.ones(3), new[KINDS[kind][0]]])
     totals = np.exp(new[["z1", "z2"]] @ res.params).to_numpy()[:, None] * x @ cumulative(res, grid)
-    survival = 1 / (1 + np.maximum.accumulate(totals, axis=1))
+    if kind == "equations":  # the others cannot decrease
+        steps = res._fit.estimate.coefficients
+        weights = 1 / np.cumsum((steps.increments**2).sum(axis=1))
+        rising = [
+            isotonic_regression(one, weights=weights).x
+            for one in x @ steps.basis.terms @ steps.levels[1:].T
+        ]
+        risk = np.exp((new[["z1", "z2"]] - steps.centre) @ res.params).to_numpy()[:, None]
+        levels = np.pad(risk * np.maximum(rising, 0), [(0, 0), (1, 0)])
+        assert (np.diff(totals) < 0).any()
+        totals = levels[:, np.searchsorted(steps.knots, grid, "right")]
+    survival = 1 / (1 + totals)
     assert_allclose(res.predict(new, times=grid[::50]), survival[:, ::50])
     area = survival[:, :-1] @ np.diff(grid) if kind != "binned" else trapezoid(survival, grid)
     assert_allclose(res.predict(new, "rmst", [2]).iloc[:, 0], area, rtol=1e-5)
@@ -67,6 +79,40 @@ def test_a_prediction_is_the_running_maximum_of_the_fitted_hazard(kind):
     assert_allclose(band["estimate"], grid[(survival <= 0.8).argmax(axis=1)], atol=2e-3)
     assert (band["ci_lower"] < band["estimate"]).all()
     assert not (band["ci_upper"] < band["estimate"]).any()
+
+
+def test_a_prediction_rises_and_does_not_depend_on_the_other_times():
+    res = model(sample("equations", 1500), transformation="ph").fit()
+    new, times = NEW.assign(x=[0.01, 0.5, 0.99]), np.linspace(0, 3, 1001)
+    together = res.predict(new, "cumhaz", times)
+    assert (np.diff(together) >= 0).all()
+    for time in times[3::170]:
+        assert_allclose(res.predict(new, "cumhaz", time)[time], together[time], rtol=1e-12)
+
+
+def test_predictions_at_low_risk_are_unbiased_and_their_intervals_cover():
+    rng, found, truth = np.random.default_rng(8), [], -np.expm1(-0.06)
+    for _ in range(80):
+        x = rng.integers(0, 2, (1000, 4))
+        time = rng.exponential(1 / (0.03 + 0.15 * x.sum(axis=1)))
+        res = ss.CoxAalenModel(time.clip(max=3), None, time < 3, additive=x).fit()
+        new = dict.fromkeys(res._fit.schema.variables, 0)
+        found.append(res.get_prediction(new, "cif", 2).summary_frame())
+    found = pd.concat(found)
+    # A running maximum is too high by 0.05.
+    assert abs(found["estimate"].mean() - truth) < 3 * found["estimate"].sem() < 0.02
+    assert ((found["ci_lower"] <= truth) & (truth <= found["ci_upper"])).mean() > 0.9
+
+
+def test_the_baseline_has_intervals_on_the_log_scale_unless_it_may_be_negative():
+    data = sample("equations", 400)
+    table = fit("equations", data).baseline(TIMES)
+    assert_allclose(table["ci_lower"] * table["ci_upper"], table["estimate"] ** 2)
+    assert_allclose(
+        np.log(table.eval("ci_upper / estimate")), table.eval("1.959964 * se / estimate"), 1e-6
+    )
+    far = fit("equations", data.eval("x = x + 50")).baseline(TIMES)
+    assert far.eval("ci_lower < estimate < ci_upper and ci_lower < 0").all()
 
 
 def test_a_path_adds_up_its_rows():

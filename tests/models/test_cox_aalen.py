@@ -159,6 +159,56 @@ def test_transformations_are_compared_by_a_maximum_of_the_likelihood():
     assert "binned likelihood" in choice.best.summary().as_text()
 
 
+def test_aic_counts_each_term_in_each_bin():
+    data = sample("equations", 400)
+    res = model(data, "x + arm", n_bins=4).fit()
+    assert res.aic == pytest.approx(-2 * res.llf + 2 * (2 + 3 * 4))
+    assert res.bic == pytest.approx(-2 * res.llf + np.log(400) * (2 + 3 * 4))
+    assert not hasattr(model(data, "arm").fit(), "aic")
+
+
+@pytest.mark.parametrize("kind", ["equations", "binned"])
+def test_strata_have_their_own_intercepts_and_share_the_other_terms(kind):
+    data = sample(kind, 200).assign(site=lambda d: np.array(list("abc"))[d["id"] % 3])
+    res, factor = model(data, strata="site").fit(), model(data, "x + site").fit()
+    new = NEW.assign(site=["c", "a"])
+    assert_allclose(res.summary_frame(), factor.summary_frame(), atol=1e-6)
+    assert_allclose(
+        res.get_prediction(new, times=TIMES).se, factor.get_prediction(new, times=TIMES).se, 1e-5
+    )
+    curves = factor.cumulative_coefficients(1.0).set_index("term")["estimate"]
+    baseline = res.baseline(1.0).set_index("stratum")["estimate"]
+    assert baseline["c"] == pytest.approx(curves["Intercept"] + curves["site[T.c]"], 1e-5)
+    assert list(res.test_additive().index) == ["Intercept[a]", "Intercept[b]", "Intercept[c]", "x"]
+
+
+@pytest.mark.parametrize("kind", ["equations", "stratified"])
+def test_strata_alone_give_the_stratified_model_however_long_each_is_followed(kind):
+    data = sample(kind, 200)
+    data = data[data.eval(f"arm == 0 or {'time' if kind == 'equations' else 'left'} < 1.5")]
+    other = ss.TransformationModel.from_formula(model(data).formula, data, strata="arm").fit()
+    with warnings.catch_warnings(action="error"):
+        res = model(data, "1", "ph", strata="arm").fit(n_boot=4, seed=1)
+        assert res.baseline()["estimate"].notna().all()
+    assert_allclose(res.params, other.params, atol=1e-6)
+    columns = ["stratum", "time", "estimate"]
+    assert_allclose(res.baseline(0.8)[columns], other.baseline(0.8)[columns], rtol=1e-5)
+    assert res.concordance() == pytest.approx(other.concordance())
+
+
+def test_concordance_ranks_by_the_mean_fitted_hazard():
+    data = sample("equations")
+    res = model(data, transformation="ph").fit()
+    times = np.quantile(
+        data.query("status == 1")["time"], np.linspace(0.1, 0.9, 20), method="inverted_cdf"
+    )
+    a = res.cumulative_coefficients(times).groupby("term")["estimate"].mean()
+    risk = (np.exp(data[["z1", "z2"]] @ res.params) * (a["Intercept"] + a["x"] * data["x"])).values
+    time, status = data[["time", "status"]].to_numpy().T
+    known = (time[:, None] < time) & (status[:, None] == 1)
+    assert res.concordance() == pytest.approx((risk[:, None] > risk)[known].mean())
+
+
 def test_likelihood_ratio_tests_need_a_maximum_and_the_same_additive_part():
     statistic, _, df = fit("binned").compare_lr_test(fit("binned", terms="z1"))
     wald = fit("binned").wald_test("z2 = 0").statistic
@@ -173,7 +223,8 @@ REFUSED = {
     "twin": lambda d: model(d.eval("twin = 1 - arm"), "arm + twin"),
     "'arm' cannot be estimated": lambda d: model(d, "arm + x", terms="z1 + arm", n_bins=4),
     "'x' cannot be estimated": lambda d: model(d, terms="x"),
-    "own baseline": lambda d: model(d, strata="arm"),
+    "'arm'": lambda d: model(d, "x + arm", strata="arm"),
+    "50 strata at most": lambda d: model(d, strata=d["id"] // 2),
     "long data": lambda d: model(d, time="t"),
     "'x \\+ arm'": lambda d: model(d, ["x", "arm"]),
     "Rename": lambda d: model(d.eval("Intercept = x"), "Intercept"),
@@ -187,8 +238,8 @@ REFUSED = {
     "bandwidth": lambda d: model(d).fit().coefficient_rates(bandwidth=0),
     "Centre them": lambda d: model(d.eval("z2 = z2 + 1e6")).fit().baseline(),
     "deviance": lambda d: model(d).fit().residuals("deviance"),
-    "no one score": lambda d: model(d).fit().concordance(),
-    "test_additive": lambda d: model(d).fit().check_fit(),
+    "same n_bins": lambda d: model(d, "arm").fit().aic,
+    "nothing to check": lambda d: model(d, "1", terms="1").fit().check_fit(),
 }
 
 
@@ -233,8 +284,10 @@ def test_a_covariate_that_varies_only_later_has_a_curve_from_then_on():
 
 def test_predictions_warn_of_a_falling_hazard_and_of_extrapolation():
     res = fit("equations")
-    with pytest.warns(UserWarning, match="running maximum"):
-        res.predict(NEW.assign(x=0.99))
+    data = ss.simulate.cox_aalen(3000, effects={}, additive={"Intercept": 0.01, "x": 2.0}, seed=1)
+    convex = model(data.eval("x = x ** 0.25"), terms="1", transformation="ph").fit()
+    with pytest.warns(UserWarning, match="more than chance explains"):
+        convex.predict({"x": 0.4}, times=1)
     with pytest.warns(UserWarning, match="'x' lies outside"):
         res.predict(NEW.assign(x=2.0))
     assert list(res.predict(NEW.assign(x=[np.nan, 0.5]), times=1)[1].isna()) == [True, False]

@@ -46,7 +46,7 @@ def choose_cuts(seen: FollowUp, counts: FloatArray, n_bins: int) -> FloatArray:
 class BinnedLikelihood:
     """The log-likelihood in standardized β and the levels of A at the cuts after the first.
 
-    It reads three totals for each of n subjects: S(left) at 2i; S(right), or the rate at an exact
+    It reads three hazards for each of n subjects: S(left) at 2i; S(right), or the rate at an exact
     event, at 2i + 1; and S(entry), if the transformation needs it, from 2n on.
     """
 
@@ -95,7 +95,7 @@ class BinnedLikelihood:
     def _span(
         self, total: IntArray, start: IntArray, stop: IntArray
     ) -> list[tuple[np.ndarray, ...]]:
-        """List the entries that add A(stop) - A(start) of each row to its total."""
+        """List the entries that add A(stop) - A(start) of each row to its hazard."""
         parts: list[tuple[np.ndarray, ...]] = []
         for ticks, sign in ((stop, 1.0), (start, -1.0)):
             row = np.flatnonzero((stop > start) & (ticks != ORIGIN))
@@ -116,47 +116,47 @@ class BinnedLikelihood:
     def risk(self, params: FloatArray) -> FloatArray:
         return np.exp(self.z @ params + self.offset)
 
-    def totals(self, risk: FloatArray, levels: FloatArray) -> FloatArray:
-        totals = np.empty(len(self.entries[0]) - 1)
-        cox_aalen_binned.totals(*self.entries, risk, self.x, levels, totals)
-        return totals
+    def hazards(self, risk: FloatArray, levels: FloatArray) -> FloatArray:
+        hazards = np.empty(len(self.entries[0]) - 1)
+        cox_aalen_binned.hazards(*self.entries, risk, self.x, levels, hazards)
+        return hazards
 
-    def masses(self, totals: FloatArray) -> FloatArray:
+    def masses(self, hazards: FloatArray) -> FloatArray:
         """Give what each event needs to be positive: the rise over its interval, or its rate."""
         at = 2 * self.interval_censored
-        return np.append(totals[at + 1] - totals[at], totals[2 * self.exact + 1])
+        return np.append(hazards[at + 1] - hazards[at], hazards[2 * self.exact + 1])
 
-    def value(self, totals: FloatArray, weights: FloatArray) -> float:
+    def value(self, hazards: FloatArray, weights: FloatArray) -> float:
         """Give the log-likelihood; -inf or NaN where the data are impossible."""
         g, exact, interval_censored = self.transformation, self.exact, self.interval_censored
-        left, other = totals[: 2 * self.n : 2], totals[1 : 2 * self.n : 2]
+        left, other = hazards[: 2 * self.n : 2], hazards[1 : 2 * self.n : 2]
         terms = -g(left)
         terms[interval_censored] += np.log(
             -np.expm1(-terms[interval_censored] - g(other[interval_censored]))
         )
         terms[exact] += np.log(other[exact] * g.derivative(left[exact]))
-        terms[self.entered] += g(totals[2 * self.n :])
+        terms[self.entered] += g(hazards[2 * self.n :])
         return float(weights @ terms)
 
-    def term_derivatives(self, totals: FloatArray) -> FloatArray:
-        """Give the first, second and mixed derivatives of a subject's term in its totals."""
+    def term_derivatives(self, hazards: FloatArray) -> FloatArray:
+        """Give the first, second and mixed derivatives of a subject's term in its hazards."""
         g, late = self.transformation, slice(2 * self.n, None)
-        out = first, second, cross = np.zeros((3, len(totals)))
-        left = totals[: 2 * self.n : 2]
+        out = first, second, cross = np.zeros((3, len(hazards)))
+        left = hazards[: 2 * self.n : 2]
         first[: 2 * self.n : 2], second[: 2 * self.n : 2] = (
             -g.derivative(left),
             -g.derivative(left, 2),
         )
-        first[late], second[late] = g.derivative(totals[late]), g.derivative(totals[late], 2)
+        first[late], second[late] = g.derivative(hazards[late]), g.derivative(hazards[late], 2)
 
         at, (a, b) = 2 * self.exact, g.shape_parameters
-        ratio = a / (1 + a * totals[at])
+        ratio = a / (1 + a * hazards[at])
         first[at] += (b - 1) * ratio
         second[at] -= (b - 1) * ratio**2
-        first[at + 1], second[at + 1] = 1 / totals[at + 1], -1 / totals[at + 1] ** 2
+        first[at + 1], second[at + 1] = 1 / hazards[at + 1], -1 / hazards[at + 1] ** 2
 
         at = 2 * self.interval_censored
-        low, high = totals[at], totals[at + 1]
+        low, high = hazards[at], hazards[at + 1]
         odds = 1 / np.expm1(g(high) - g(low))
         at_low, at_high, curve = -first[at], g.derivative(high), -odds * (1 + odds)
         first[at + 1], cross[at + 1] = odds * at_high, -curve * at_low * at_high
@@ -165,16 +165,16 @@ class BinnedLikelihood:
         second[at] = second[at] * (1 + odds) + curve * at_low**2
         return out
 
-    def by_total(self, values: FloatArray) -> FloatArray:
+    def by_hazard(self, values: FloatArray) -> FloatArray:
         return np.concatenate([values.repeat(2), values[self.entered]])
 
     def derivatives(
-        self, params: FloatArray, levels: FloatArray, totals: FloatArray, weights: FloatArray
+        self, params: FloatArray, levels: FloatArray, hazards: FloatArray, weights: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
         """Give the gradient and the Hessian in the flattened levels, then β."""
         size = levels.size + len(params)
         gradient, half = np.zeros(size), np.zeros((size, size))
-        first, second, cross = self.term_derivatives(totals) * self.by_total(weights)
+        first, second, cross = self.term_derivatives(hazards) * self.by_hazard(weights)
         risk = self.risk(params)
         cox_aalen_binned.derivatives(
             *self.entries, risk, self.x, levels, self.z, first, second, cross, gradient, half
@@ -184,11 +184,11 @@ class BinnedLikelihood:
     def scores(self, params: FloatArray, levels: FloatArray, directions: FloatArray) -> FloatArray:
         """Give each subject's score along each column of `directions`."""
         risk = self.risk(params)
-        first = self.term_derivatives(self.totals(risk, levels))[0]
+        first = self.term_derivatives(self.hazards(risk, levels))[0]
         scores = np.empty((directions.shape[1], self.n))
         for score, direction in zip(scores, directions.T, strict=True):
-            change = self.totals(risk, direction[: levels.size].reshape(levels.shape).copy())
-            change += self.totals(risk * (self.z @ direction[levels.size :]), levels)
+            change = self.hazards(risk, direction[: levels.size].reshape(levels.shape).copy())
+            change += self.hazards(risk * (self.z @ direction[levels.size :]), levels)
             change *= first
             score[:] = change[: 2 * self.n : 2] + change[1 : 2 * self.n : 2]
             score[self.entered] += change[2 * self.n :]

@@ -34,7 +34,7 @@ REDUNDANT = 1e-9  # an eigenvalue of the information in b, at unit diagonal
 class _Evaluation(NamedTuple):
     point: FloatArray
     value: float
-    totals: FloatArray
+    hazards: FloatArray
 
 
 class _Objective(Objective[_Evaluation]):
@@ -50,8 +50,8 @@ class _Objective(Objective[_Evaluation]):
 
     def at(self, point: FloatArray) -> _Evaluation:
         params, levels = self.estimate.split(point)
-        totals = self.likelihood.totals(self.likelihood.risk(params), levels)
-        return _Evaluation(point, self.likelihood.value(totals, self.weights), totals)
+        hazards = self.likelihood.hazards(self.likelihood.risk(params), levels)
+        return _Evaluation(point, self.likelihood.value(hazards, self.weights), hazards)
 
     def value(self, point: _Evaluation) -> float:
         return point.value
@@ -62,7 +62,7 @@ class _Objective(Objective[_Evaluation]):
     def derivatives(self, at: _Evaluation) -> tuple[FloatArray, FloatArray]:
         """Give the gradient and the information."""
         chain, parts = self.estimate.chain, self.estimate.split(at.point)
-        gradient, hessian = self.likelihood.derivatives(*parts, at.totals, self.weights)
+        gradient, hessian = self.likelihood.derivatives(*parts, at.hazards, self.weights)
         return gradient @ chain, -chain.T @ hessian @ chain
 
     def quadratic(self, point: _Evaluation) -> BoundedQuadratic:
@@ -74,7 +74,7 @@ class _Objective(Objective[_Evaluation]):
     def move(self, point: _Evaluation, step: Step, length: float) -> _Evaluation | None:
         trial = self.at(point.point + length * np.append(step.nuisance, step.params))
         # Newton's method takes long to come back from an event that is nearly impossible.
-        before, after = (self.likelihood.masses(one.totals) for one in (point, trial))
+        before, after = (self.likelihood.masses(one.hazards) for one in (point, trial))
         return trial if (after > before / 100).all() else None
 
 
@@ -107,10 +107,10 @@ class BinnedEstimate(AdditiveEstimate):
             self.likelihood.basis,
             self.likelihood.centre,
             predictor.shift,
-            self.likelihood.null_spaces() if near is None else near.coefficients.blind,
+            self.likelihood.null_spaces() if near is None else near.coefficients.undetermined,
             origin=cuts[0],
         )
-        if self.converged and not (np.any(settings.hold) or self.runaway.any()):
+        if self.converged and not (np.any(settings.hold) or self._diverging.any()):
             check_identified(self._profile[2] / (problem.weights @ ~problem.follow_up.censored))
 
     @property
@@ -140,7 +140,7 @@ class BinnedEstimate(AdditiveEstimate):
         scale, seen = problem.predictor.scale, problem.follow_up
         b = np.diff(self.cuts).repeat(len(self.functions)) / np.ptp(self.cuts)
         point = np.append(b, np.zeros(len(scale)) if start is None else start * scale)
-        left, right = objective.at(point).totals[: 2 * seen.n_subjects].reshape(-1, 2).T
+        left, right = objective.at(point).hazards[: 2 * seen.n_subjects].reshape(-1, 2).T
         exposure = problem.weights @ np.where(seen.interval_censored, (left + right) / 2, left)
         events, total = problem.weights @ ~seen.censored, problem.weights.sum()
         point[: self.size] *= problem.transformation.inverse(events / total) * total / exposure
@@ -155,10 +155,10 @@ class BinnedEstimate(AdditiveEstimate):
         found = maximize(objective, start, maxiter, settings.tol or TOLERANCE, free)
         found = take_last_step(objective, found)
         last = found.point
-        self.point, self.loglike, self.full = last.point, last.value, last.value
+        self.point, self.loglike, self._loglike_full = last.point, last.value, last.value
         self.gradient, self.curvature = objective.derivatives(last)
         self.converged, self.iterations = found.converged, found.iterations
-        self.runaway = found.diverging
+        self._diverging = found.diverging
 
     @cached_property
     def _profile(self) -> tuple[FloatArray, FloatArray, FloatArray]:
@@ -201,6 +201,16 @@ class BinnedEstimate(AdditiveEstimate):
         directions = self.chain @ np.vstack([root @ known + jacobian @ beta, beta])
         with np.errstate(all="ignore"):
             return self.likelihood.scores(*self.split(self.point), directions)
+
+    @np.errstate(all="ignore")
+    def term_derivatives(self) -> tuple[FloatArray, FloatArray, FloatArray]:
+        likelihood, n, (params, levels) = self.likelihood, self.likelihood.n, self.split(self.point)
+        flat = likelihood.term_derivatives(likelihood.hazards(likelihood.risk(params), levels))
+        table = np.zeros((3, 3, n))
+        table[:, :2] = flat[:, : 2 * n].reshape(3, n, 2).transpose(0, 2, 1)
+        table[:, 1, likelihood.exact] = 0.0  # these hold the derivatives in the rate
+        table[:, 2, likelihood.entered] = flat[:, 2 * n :]
+        return table[0], table[1], table[2, 1]
 
     def resolve(self, problem: AdditiveProblem) -> Self:
         return type(self)(problem, Settings(tol=self.settings.tol), self.cuts, self.functions, self)

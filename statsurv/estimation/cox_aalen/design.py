@@ -48,6 +48,11 @@ class Basis:
         return np.vstack([self(np.zeros((1, len(self.centre)))), self.matrix[1:]])
 
 
+def with_strata(x: FloatArray, stratum: IntArray, n_strata: int) -> FloatArray:
+    """Add an indicator of each stratum but the first, which gives each its own intercept."""
+    return x if n_strata == 1 else np.hstack([x, stratum[:, None] == np.arange(1, n_strata)])
+
+
 def saturating_groups(x: FloatArray) -> IntArray | None:
     """Number the distinct rows, if there is just one more of them than there are columns."""
     if len(x) > 1000 and _number_rows(x[:100]) is None:

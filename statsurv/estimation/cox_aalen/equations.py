@@ -22,7 +22,7 @@ from statsurv.estimation.cox_aalen.estimate import (
     uninformed,
 )
 from statsurv.estimation.cox_aalen.risk_sets import RiskSets
-from statsurv.estimation.cox_aalen.sandwich import Linearization, frailty
+from statsurv.estimation.cox_aalen.sandwich import Linearization, frailty, frailty_derivative
 from statsurv.estimation.estimate import Settings
 from statsurv.estimation.optimize import FAR
 
@@ -69,9 +69,9 @@ class _Sweep:
         self.free = free.copy()
         self.checked = False
 
-    def weigh(self, totals: FloatArray) -> None:
+    def weigh(self, cumhaz: FloatArray) -> None:
         """Take the expectation step."""
-        mean = frailty(self.transformation, totals, self.rows.failed)
+        mean = frailty(self.transformation, cumhaz, self.rows.failed)
         self.row_weights = (self.weights * mean)[self.rows.subject]
 
     def step(self, params: FloatArray) -> tuple[FloatArray, float]:
@@ -97,10 +97,10 @@ class _Sweep:
         step[free] = np.linalg.solve(jacobian, score[free])
         return step / max(1.0, np.abs(step).max()), float(np.linalg.norm(score[free]))
 
-    def totals(self, params: FloatArray) -> FloatArray:
+    def cumhaz(self, params: FloatArray) -> FloatArray:
         """Give each subject's S after refitting the jumps."""
         risk = self.rows.risk(params)
-        jumps = self.rows.regress(self.row_weights * risk, self.events, slopes=False).jumps
+        jumps = self.rows.regress(self.row_weights * risk, self.events, with_z=False).jumps
         return self.rows.by_subject(self.rows.hazard(risk, jumps)).clip(0.0)
 
 
@@ -126,20 +126,20 @@ def _newton(
 
 
 def _iterate(
-    sweep: _Sweep, params: FloatArray, totals: FloatArray, settings: Settings
+    sweep: _Sweep, params: FloatArray, cumhaz: FloatArray, settings: Settings
 ) -> tuple[FloatArray, FloatArray, int, bool]:
     """Alternate expectation and solving, with acceleration unless the method is "em"."""
     maxiter = MAXITER[settings.method] if settings.maxiter is None else settings.maxiter
     tol, d = settings.tol or TOLERANCE, len(params)
     if sweep.transformation.is_identity:
         params, iterations, converged = _newton(sweep, params, maxiter, tol)
-        return params, totals, iterations, converged
-    state = best = np.concatenate([params, np.log1p(totals)])
+        return params, cumhaz, iterations, converged
+    state = best = np.concatenate([params, np.log1p(cumhaz)])
     accelerate = _Anderson(len(state))
     for iteration in range(1, maxiter + 1):
         sweep.weigh(np.expm1(state[d:].clip(0.0)))
         params = state[:d] + sweep.step(state[:d])[0]
-        image = np.concatenate([params, np.log1p(sweep.totals(params))])
+        image = np.concatenate([params, np.log1p(sweep.cumhaz(params))])
         change = np.abs(image - state).max()
         if change < tol:
             return params, np.expm1(image[d:]), iteration, True
@@ -160,7 +160,7 @@ def _iterate(
 class EquationEstimate(AdditiveEstimate):
     """The solution of the estimating equations."""
 
-    totals: FloatArray
+    cumhaz: FloatArray
 
     def __init__(
         self, problem: AdditiveProblem, settings: Settings, near: "EquationEstimate | None" = None
@@ -173,23 +173,25 @@ class EquationEstimate(AdditiveEstimate):
         params = np.zeros(predictor.n_params) if start is None else start * predictor.scale
         free = settings.free(len(params))
         sweep = _Sweep(problem, rows, free)
-        totals = np.ones(rows.n_subjects) if near is None else near.totals
+        cumhaz = np.ones(rows.n_subjects) if near is None else near.cumhaz
         with np.errstate(all="ignore"):
-            params, self.totals, self.iterations, self.converged = _iterate(
-                sweep, params, totals, settings
+            params, self.cumhaz, self.iterations, self.converged = _iterate(
+                sweep, params, cumhaz, settings
             )
             lost = (np.abs(params) > FAR) & (not self.converged)
-            self.runaway = (~sweep.free | lost) & free
+            self._diverging = (~sweep.free | lost) & free
             self.params = params / predictor.scale
-            self.loglike, self.full = self.linear.loglikes()
+            self.loglike, self._loglike_full = self.linear.loglikes()
         jumps = self.linear.fitted.jumps.copy()
-        blind = (
-            rows.null_spaces(self.linear.fitted.rank) if near is None else near.coefficients.blind
+        undetermined = (
+            rows.null_spaces(self.linear.fitted.rank)
+            if near is None
+            else near.coefficients.undetermined
         )
-        for space in blind:  # of all solutions, keep the one that moves no other direction
+        for space in undetermined:  # of all solutions, keep the one that moves no other direction
             jumps[space.first : space.stop] -= jumps[space.first : space.stop] @ space.null
         self.coefficients = Coefficients(
-            rows.times, jumps, rows.basis, predictor.mean, predictor.shift, blind
+            rows.times, jumps, rows.basis, predictor.mean, predictor.shift, undetermined
         )
 
     @cached_property
@@ -199,7 +201,7 @@ class EquationEstimate(AdditiveEstimate):
     @cached_property
     def linear(self) -> Linearization:
         params = self.params * self.problem.predictor.scale
-        return Linearization(self.problem, self.rows, params, self.totals)
+        return Linearization(self.problem, self.rows, params, self.cumhaz)
 
     @cached_property
     @np.errstate(all="ignore")  # a fit that diverged has been reported
@@ -212,11 +214,17 @@ class EquationEstimate(AdditiveEstimate):
         return self.linear.influence(*self._on_params)
 
     def joint_influence(self, loadings: FloatArray, on_params: FloatArray) -> FloatArray:
-        for space in self.coefficients.blind:
-            loadings = loadings.copy() if space is self.coefficients.blind[0] else loadings
+        for space in self.coefficients.undetermined:
+            loadings = loadings.copy() if space is self.coefficients.undetermined[0] else loadings
             loadings[space.first : space.stop] -= space.null @ loadings[space.first : space.stop]
         on_params = on_params / self.problem.predictor.scale[:, None]
         return self.linear.influence(*self.linear.adjoint(loadings, on_params))
+
+    def term_derivatives(self) -> tuple[FloatArray, FloatArray, FloatArray]:
+        first, second = np.zeros((2, 3, len(self.cumhaz)))
+        first[0] = -self.linear.frailty
+        second[0] = -frailty_derivative(self.problem.transformation, self.cumhaz, self.rows.failed)
+        return first, second, np.zeros(len(self.cumhaz))
 
     def score(self) -> FloatArray:
         return self.linear.score() * self.problem.predictor.scale

@@ -19,13 +19,14 @@ SINGULAR = 1e-10  # an eigenvalue this far below the largest is rounding error
 OUT_OF_RANGE = 1e-6  # a direction with this share of its length in a null space is undetermined
 MOST_REPLICATED = 1000  # knots at which a bootstrap replicate keeps its curves
 STEPS_IN_A_BIN = 1024
+ISOTONIC_NODES = 256  # the cost of a predicted curve is in proportion
 _KEPT_WITHOUT_DATA = (
     "params",
     "converged",
     "iterations",
     "loglike",
-    "full",
-    "runaway",
+    "_loglike_full",
+    "_diverging",
     "coefficients",
 )
 
@@ -66,9 +67,9 @@ class Coefficients:
     basis: Basis
     centre: FloatArray  # of z
     shift: float  # subtracted from the offset
-    blind: list[NullSpace]
+    undetermined: list[NullSpace]
     origin: float | None = None  # where the first bin begins; None if A is a step function
-    falls: FloatArray | None = None  # (q,) the time at which each coordinate becomes infinite
+    infinite_at: FloatArray | None = None  # (q,) the time at which each coordinate becomes infinite
 
     @cached_property
     def levels(self) -> FloatArray:
@@ -89,30 +90,68 @@ class Coefficients:
         """Give the share of each increment that has accrued: (knots, positions)."""
         return np.clip(position - np.arange(len(self.knots))[:, None], 0.0, 1.0)
 
+    def loadings(self, position: FloatArray, weights: FloatArray, x: FloatArray) -> FloatArray:
+        """Differentiate the sum over rows of weights × x'A(position) in the increments.
+
+        `position` and `weights` are (rows, k), and the result is (knots, q, k).
+        """
+        (m, q), count = self.increments.shape, weights.shape[1]
+        whole = np.minimum(position.astype(np.intp), m - (self.origin is not None))
+        cell = np.broadcast_to(whole * count + np.arange(count), weights.shape).ravel()
+        parts = [(cell, weights)]
+        if self.origin is not None:
+            later = weights * (position - whole)
+            parts = [(cell, weights - later), (cell + count, later)]
+        on_levels = np.zeros((q, (m + 1) * count))
+        for sums, column in zip(on_levels, x.T[:, :, None], strict=True):
+            for cells, shares in parts:
+                sums += np.bincount(cells, (shares * column).ravel(), len(sums))
+        # Each increment is part of all later levels.
+        on_levels = on_levels.reshape(q, m + 1, count).transpose(1, 0, 2)
+        return np.cumsum(on_levels[:0:-1], axis=0)[::-1].copy()
+
+    @property
+    def n_determined(self) -> int:
+        """How many of the increments' coordinates the data determine."""
+        lost = sum((one.stop - one.first) * np.trace(one.null) for one in self.undetermined)
+        return self.increments.size - round(lost)
+
+    @cached_property
+    def isotonic_nodes(self) -> tuple[IntArray, FloatArray]:
+        """The positions at which predictions are made monotone, and the weight of each.
+
+        A weight is the inverse of the levels' total variance, by Aalen's estimator, so the few
+        subjects who are left at the end do not sway the earlier part of a curve.
+        """
+        m = len(self.knots)
+        nodes = np.unique(np.linspace(0, m, ISOTONIC_NODES + 1).round().astype(np.intp))
+        variance = np.append(0.0, np.cumsum((self.increments**2).sum(axis=1)))[nodes]
+        return nodes, 1 / (variance / (variance[-1] or 1.0) + 1e-100)
+
     def determined(self, direction: FloatArray) -> BoolArray:
         """Find the knots at which the data determine ``increments @ direction``."""
         known = np.ones(len(self.knots), dtype=bool)
-        for space in self.blind:
+        for space in self.undetermined:
             known[space.first : space.stop] = not _is_open(direction, space.null)
         return known
 
-    def reach(self, directions: FloatArray) -> IntArray:
+    def last_determined(self, directions: FloatArray) -> IntArray:
         """Give the position after which the data say no more of each ``A @ direction``."""
-        reach = np.full(len(directions), len(self.knots))
-        for space in reversed(self.blind):
-            reach[(reach == space.stop) & _is_open(directions, space.null)] = space.first
-        return reach
+        known_to = np.full(len(directions), len(self.knots))
+        for space in reversed(self.undetermined):
+            known_to[(known_to == space.stop) & _is_open(directions, space.null)] = space.first
+        return known_to
 
     def infinite_from(self, directions: FloatArray) -> FloatArray:
         """Give the time from which each ``A @ direction`` needs an infinite coordinate."""
-        if self.falls is None:
+        if self.infinite_at is None:
             return np.full(len(directions), np.inf)
         size = np.abs(directions)
         needed = size > OUT_OF_RANGE * size.max(axis=1, keepdims=True)
-        return np.where(needed, self.falls, np.inf).min(axis=1) * (1 - RELATIVE_TIE)
+        return np.where(needed, self.infinite_at, np.inf).min(axis=1) * (1 - RELATIVE_TIE)
 
     @cached_property
-    def staircase(self) -> tuple[FloatArray, FloatArray]:
+    def step_grid(self) -> tuple[FloatArray, FloatArray]:
         """The times at which A jumps, and a time within each level, the first included.
 
         A curve that is linear within bins is cut into steps too fine to matter.
@@ -162,19 +201,26 @@ class AdditiveEstimate(Estimate):
 
     coefficients: Coefficients
     problem: AdditiveProblem  # absent after `without_data`
-    runaway: BoolArray
-    full: float
+    _diverging: BoolArray
+    _loglike_full: float
 
     @property
     def loglike_full(self) -> float:
-        return self.full
+        return self._loglike_full
 
     @property
     def diverging(self) -> BoolArray:
-        return self.runaway
+        return self._diverging
 
     def joint_influence(self, loadings: FloatArray, on_params: FloatArray) -> FloatArray:
         """Differentiate the functionals, plus ``params @ on_params``, in each subject's weight."""
+        raise NotImplementedError
+
+    def term_derivatives(self) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """Differentiate each subject's log-likelihood in S at its left end, right end and entry.
+
+        Give the first and second derivatives, (3, subjects), and the mixed one in the two ends.
+        """
         raise NotImplementedError
 
     def profile(self, loadings: FloatArray) -> tuple[FloatArray, FloatArray]:

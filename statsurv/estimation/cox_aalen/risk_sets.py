@@ -17,7 +17,7 @@ class Regression(NamedTuple):
     explained: FloatArray
     inverse: FloatArray
     mean: FloatArray
-    slope: FloatArray
+    sensitivity: FloatArray
     rank: IntArray
 
 
@@ -68,10 +68,10 @@ class RiskSets:
         return np.column_stack([np.bincount(self.event_jump, weights * x) for x in self.event_x.T])
 
     def regress(
-        self, weight: FloatArray, events: FloatArray, *, slopes: bool = True, keep: bool = False
+        self, weight: FloatArray, events: FloatArray, *, with_z: bool = True, keep: bool = False
     ) -> Regression:
         """Solve for the jumps. Without `keep`, only `jumps` and `explained` mean anything."""
-        z = self.z if slopes else np.empty((len(self.z), 0))
+        z = self.z if with_z else np.empty((len(self.z), 0))
         (m, q), d = events.shape, z.shape[1]
         m = m if keep else 1
         out = Regression(

@@ -16,30 +16,30 @@ RELATIVE_ERROR = 1e-7  # of the adjoint solve
 RESTART, MOST_RESTARTS = 20, 25
 
 
-def frailty(transformation: Transformation, totals: FloatArray, failed: FloatArray) -> FloatArray:
+def frailty(transformation: Transformation, cumhaz: FloatArray, failed: FloatArray) -> FloatArray:
     """Give g = G'(S) - δ G''(S) / G'(S)."""
     a, b = transformation.shape_parameters
-    base = 1 + a * totals
+    base = 1 + a * cumhaz
     return ((base**b if b else 1.0) + failed * (a * (1 - b))) / base
 
 
-def _frailty_derivative(
-    transformation: Transformation, totals: FloatArray, failed: FloatArray
+def frailty_derivative(
+    transformation: Transformation, cumhaz: FloatArray, failed: FloatArray
 ) -> FloatArray:
     """Give dg/dS, which is 0 where S was floored."""
     a, b = transformation.shape_parameters
-    base = 1 + a * totals
-    return np.where(totals > 0, a * (b - 1) * (base**b + failed * a) / base**2, 0.0)
+    base = 1 + a * cumhaz
+    return np.where(cumhaz > 0, a * (b - 1) * (base**b + failed * a) / base**2, 0.0)
 
 
 class Linearization:
-    """The equations around standardized coefficients `params` and subjects' totals S."""
+    """The equations around standardized coefficients `params` and subjects' S."""
 
     def __init__(
-        self, problem: AdditiveProblem, rows: RiskSets, params: FloatArray, totals: FloatArray
+        self, problem: AdditiveProblem, rows: RiskSets, params: FloatArray, cumhaz: FloatArray
     ) -> None:
-        self.problem, self.rows, self.totals = problem, rows, totals
-        self.frailty = frailty(problem.transformation, totals, rows.failed)
+        self.problem, self.rows, self.cumhaz = problem, rows, cumhaz
+        self.frailty = frailty(problem.transformation, cumhaz, rows.failed)
         self.risk, self.events = rows.risk(params), rows.event_sums(problem.weights)
         weight = (problem.weights * self.frailty)[rows.subject]
         self.fitted = rows.regress(weight * self.risk, self.events, keep=True)
@@ -68,9 +68,9 @@ class Linearization:
             # Tied events can make a subject's own fitted jump negative. This is positive, and is
             # that jump whenever the tied events share their x.
             own = share * self.events[jump, 0]
-        totals = rows.by_subject(self.hazard).clip(0.0)
-        density = own * g.derivative(totals[rows.event_subject])
-        full = float(counted @ np.log(density) - weights @ g(totals))
+        cumhaz = rows.by_subject(self.hazard).clip(0.0)
+        density = own * g.derivative(cumhaz[rows.event_subject])
+        full = float(counted @ np.log(density) - weights @ g(cumhaz))
         is_cox = rows.is_saturated and g.is_identity
         return float(counted @ np.log(share)) if is_cox else full, full
 
@@ -80,7 +80,7 @@ class Linearization:
         """Solve -J'v = c exactly, for the J of equations whose g does not move."""
         fitted, is_loaded = self.fitted, loadings.any()
         if is_loaded:
-            on_params = on_params - np.tensordot(fitted.slope, loadings, 2)
+            on_params = on_params - np.tensordot(fitted.sensitivity, loadings, 2)
         try:
             beta = np.linalg.solve(self.jacobian.T, on_params)
         except np.linalg.LinAlgError:
@@ -106,7 +106,7 @@ class Linearization:
             return jumps, beta
         from scipy.sparse.linalg import LinearOperator, gmres
 
-        moves = (self.problem.weights * _frailty_derivative(g, self.totals, rows.failed))[:, None]
+        moves = (self.problem.weights * frailty_derivative(g, self.cumhaz, rows.failed))[:, None]
 
         def feedback(expected: FloatArray) -> tuple[FloatArray, FloatArray]:
             values, sums = moves * expected, np.empty_like(jumps)
@@ -116,7 +116,7 @@ class Linearization:
         # The unknowns are the subjects' terms, scaled as they enter the influence. The columns
         # share one operator, so they are solved as one system in as many steps as one would take.
         first = self._expected(jumps, beta)
-        weight = (np.sqrt(self.problem.weights) / (1 + self.totals))[:, None]
+        weight = (np.sqrt(self.problem.weights) / (1 + self.cumhaz))[:, None]
         unit = weight / (np.linalg.norm(weight * first, axis=0) + np.finfo(float).tiny ** 0.5)
 
         def product(flat: FloatArray) -> FloatArray:

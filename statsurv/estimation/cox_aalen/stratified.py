@@ -27,8 +27,8 @@ class StratifiedEstimate(AdditiveEstimate):
     def __init__(self, problem: AdditiveProblem, inner: HazardEstimate) -> None:
         self.problem, self.inner, self.params = problem, inner, inner.params
         self.converged, self.iterations = inner.converged, inner.iterations
-        self.loglike, self.runaway = inner.loglike, inner.diverging
-        self.full = float(inner.loglike_full or 0.0)
+        self.loglike, self._diverging = inner.loglike, inner.diverging
+        self._loglike_full = float(inner.loglike_full or 0.0)
         seen, (baseline,) = inner.problem.follow_up, inner.baselines
         q = seen.n_strata
         # A replicate may jump at any endpoint, so all of them are knots.
@@ -41,7 +41,9 @@ class StratifiedEstimate(AdditiveEstimate):
         np.maximum.at(last, seen.by_row(seen.stratum), seen.stop)
         ends = np.searchsorted(ticks, last, side="right")
         runs = pairwise(np.unique([*ends, len(ticks)]).tolist())
-        blind = [NullSpace(first, stop, np.diag(1.0 * (ends <= first))) for first, stop in runs]
+        undetermined = [
+            NullSpace(first, stop, np.diag(1.0 * (ends <= first))) for first, stop in runs
+        ]
         corners = problem.x[seen.first_row[np.unique(seen.stratum, return_index=True)[1]]]
         self.coefficients = Coefficients(
             seen.times[ticks],
@@ -49,8 +51,8 @@ class StratifiedEstimate(AdditiveEstimate):
             Basis.indicators(corners),
             baseline.centre[0],
             baseline.shift,
-            blind,
-            falls=baseline.falls,
+            undetermined,
+            infinite_at=baseline.falls,
         )
 
     @classmethod

@@ -8,7 +8,9 @@ import numpy as np
 from statsurv._typing import BoolArray, FloatArray, Seed
 from statsurv.estimation.cox_aalen.estimate import Coefficients
 from statsurv.estimation.follow_up import RELATIVE_TIE
-from statsurv.inference.cox_aalen.spread import Gradient, Spread
+from statsurv.inference.cox_aalen.bands import ShiftedLogBand
+from statsurv.inference.cox_aalen.uncertainty import Gradient, Uncertainty
+from statsurv.inference.curves.bands import WaldBand
 from statsurv.inference.curves.smoothing import Smoother
 from statsurv.inference.supremum import SupremumTest, supremum_test
 
@@ -41,11 +43,11 @@ class Effect:
     def end(self) -> float:
         """The last time at which the term is known."""
         fit, direction = self.coefficients, self.direction[None]
-        reach, end = fit.reach(direction)[0], self.last_time * (1 + RELATIVE_TIE)
-        if reach < len(fit.knots) and fit.origin is None:
-            end = fit.knots[reach] * (1 - 2 * RELATIVE_TIE) - np.finfo(float).tiny
-        elif reach < len(fit.knots):
-            end = self._edges[reach] * (1 + RELATIVE_TIE)
+        known_to, end = fit.last_determined(direction)[0], self.last_time * (1 + RELATIVE_TIE)
+        if known_to < len(fit.knots) and fit.origin is None:
+            end = fit.knots[known_to] * (1 - 2 * RELATIVE_TIE) - np.finfo(float).tiny
+        elif known_to < len(fit.knots):
+            end = self._edges[known_to] * (1 + RELATIVE_TIE)
         return min(end, fit.infinite_from(direction)[0] * (1 - RELATIVE_TIE))
 
     def cumulative(self, times: FloatArray) -> FloatArray:
@@ -53,7 +55,7 @@ class Effect:
 
     def smoothed(self, times: FloatArray, bandwidth: float) -> FloatArray:
         """Weigh the increments by a kernel. The weights are NaN before the term is known."""
-        places, m = self.coefficients.staircase[0], len(self.coefficients.knots)
+        places, m = self.coefficients.step_grid[0], len(self.coefficients.knots)
         if self.end <= self.start:
             return np.full((m, len(times)), np.nan)
         smoother = Smoother(places, self.start, self.end, bandwidth)
@@ -65,12 +67,25 @@ class Effect:
     def estimate(self, weights: FloatArray) -> FloatArray:
         return (self._counted * (self.coefficients.increments @ self.direction)) @ weights
 
+    def log_band(self, times: FloatArray, estimate: FloatArray, se: FloatArray) -> ShiftedLogBand:
+        """Give intervals for an intercept's cumulative coefficient, on the log scale.
+
+        It may decrease, so the log is shifted where it is within a standard error of 0, or below.
+        """
+        fit = self.coefficients
+        decreases = np.maximum(-(self._counted * (fit.increments @ self.direction)), 0.0)
+        total = np.append(0.0, np.cumsum(decreases))
+        shift = 2 * np.interp(fit.position(times), np.arange(len(total)), total)
+        return ShiftedLogBand(
+            WaldBand(estimate, se, "log"), shift * ~(estimate > se), least=-np.inf
+        )
+
     def gradient(self, weights: FloatArray) -> Gradient:
         loadings = (self._counted[:, None] * self.direction)[:, :, None] * weights[:, None, :]
         return loadings, np.outer(self.reference, self.estimate(weights))
 
     def tests(
-        self, grid: FloatArray, spread: Spread, n_sim: int, seed: Seed
+        self, grid: FloatArray, uncertainty: Uncertainty, n_sim: int, seed: Seed
     ) -> tuple[SupremumTest, SupremumTest]:
         """Test that the rate is zero, and that it is constant."""
         grid = grid[(grid > self.start) & (grid <= self.end)]
@@ -78,7 +93,7 @@ class Effect:
             return SupremumTest(np.nan, np.nan), SupremumTest(np.nan, np.nan)
         weights = self.cumulative(grid)
         estimate = self.estimate(weights)
-        covariance = spread.covariance(lambda part: self.gradient(weights[:, part]), len(grid))
+        covariance = uncertainty.covariance(lambda part: self.gradient(weights[:, part]), len(grid))
         bridge = np.eye(len(grid))[:-1]
         bridge[:, -1] -= (grid[:-1] - self.start) / (grid[-1] - self.start)
         return (

@@ -26,8 +26,8 @@ def martingale(estimate: AdditiveEstimate) -> FloatArray:
     before -= seen.by_row(before[first])
 
     def cumhaz(until: IntArray) -> FloatArray:
-        totals = before + gained(until)
-        return totals if g.is_identity else g(totals.clip(0.0))
+        inner = before + gained(until)
+        return inner if g.is_identity else g(inner.clip(0.0))
 
     entry, left = np.maximum(seen.start, seen.by_row(seen.entry)), seen.by_row(seen.left)
     entered, survived = cumhaz(entry), cumhaz(np.maximum(left, entry))

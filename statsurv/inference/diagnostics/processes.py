@@ -39,7 +39,7 @@ def processes(sums: ResidualSums, most: int) -> Iterator[Process]:
 
     def over(check: str, column: int | None, key: FloatArray) -> Process:
         levels = spaced(key, most)
-        return Process(check, column, levels, clock, lambda at: _gate(key[:, None] <= levels[at]))
+        return Process(check, column, levels, clock, lambda at: gate(key[:, None] <= levels[at]))
 
     for j, x in enumerate(episodes.x.T):
         process = over("functional_form", j, x)
@@ -54,7 +54,7 @@ def processes(sums: ResidualSums, most: int) -> Iterator[Process]:
         x = x - np.average(x, weights=mass)
         x /= np.sqrt(np.average(x**2, weights=mass)) or 1.0
         yield Process("proportionality", j, times[ticks], clock, lambda at: ticks[at] * 1.0, x)
-    few, below = spaced(ticks, OMNIBUS_TIMES), _orthants(episodes.x, most // 4)
+    few, below = spaced(ticks, OMNIBUS_TIMES), orthants(episodes.x, most // 4)
 
     def limit(at: IntArray) -> FloatArray:
         return np.where(below[:, at // len(few)], few[at % len(few)], -np.inf)
@@ -62,7 +62,8 @@ def processes(sums: ResidualSums, most: int) -> Iterator[Process]:
     yield Process("omnibus", None, times[few], clock, limit, repeats=below.shape[1])
 
 
-def _gate(counts: BoolArray) -> FloatArray:
+def gate(counts: BoolArray) -> FloatArray:
+    """Give limits under which each row counts at all times, or at none."""
     return np.where(counts, np.inf, -np.inf)
 
 
@@ -79,7 +80,7 @@ def _over_cumhaz(sums: ResidualSums, most: int) -> Process:
     return Process("transformation", None, levels, cumulative, limit)
 
 
-def _orthants(x: FloatArray, count: int) -> BoolArray:
+def orthants(x: FloatArray, count: int) -> BoolArray:
     """Spread corners z through the covariates' ranks, and mark the rows with x <= z."""
     width = x.shape[1]
     # Multiples of the powers of this root fill a cube evenly, in any number of dimensions.

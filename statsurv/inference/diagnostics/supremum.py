@@ -5,7 +5,7 @@ with covariance Σ a_i a_i'. Drawing it from a root of that matrix takes one mul
 point, not for each subject, and makes a seed's p-values independent of the order of the rows.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,6 +24,8 @@ CHUNK_CELLS = 2**18  # episodes × grid points in one sweep
 BATCH = 2000  # draws at once, between which Ctrl-C is heard
 PATHS_KEPT = 20
 FORCED = 1e-4  # a process this far below its residuals' size is held at 0 by the fit itself
+# From a process's value, clock and limits: each subject's residuals and its influence on their sum.
+Sums = Callable[[FloatArray | float, FloatArray, FloatArray], tuple[FloatArray, FloatArray]]
 
 
 @dataclass(frozen=True)
@@ -42,17 +44,29 @@ class Test:
 def supremum_tests(
     fitted: Fitted, cause: int, units: Units, n_sim: int, seed: int
 ) -> Iterator[Test]:
-    """Test one cause's model, leaving out the processes that cannot depart from 0."""
+    """Test one cause's model."""
     sums = ResidualSums(fitted, cause)
-    most = min(GRID, max(SMALLEST_GRID, MOST_CELLS // len(units.weights)))
+    listed = processes(sums, grid_size(units))
+    return run_tests(sums, len(sums.episodes.row), listed, units, n_sim, [seed, cause])
+
+
+def grid_size(units: Units) -> int:
+    """Give the most points on a grid of one dimension."""
+    return min(GRID, max(SMALLEST_GRID, MOST_CELLS // len(units.weights)))
+
+
+def run_tests(
+    sums: Sums, n_rows: int, listed: Iterable[Process], units: Units, n_sim: int, seed: list[int]
+) -> Iterator[Test]:
+    """Test the processes, leaving out those that cannot depart from 0. `sums` reads `n_rows`."""
     scale = np.sqrt(units.counts.sum()) / units.weights.sum()
-    for number, process in enumerate(processes(sums, most)):
-        observed, covariance, size = _moments(sums, process, units)
+    for number, process in enumerate(listed):
+        observed, covariance, size = _moments(sums, n_rows, process, units)
         if min(np.abs(observed).max(), np.sqrt(covariance.diagonal().max())) <= FORCED * size:
             continue
         observed, covariance = observed * scale, covariance * scale**2
         statistic = float(np.abs(observed).max())
-        rng = np.random.default_rng([seed, cause, number])
+        rng = np.random.default_rng([*seed, number])
         exceeded, paths = _simulate(covariance, statistic, n_sim, rng)
         paths = np.vstack([observed, paths])
         if process.repeats > 1:
@@ -64,11 +78,11 @@ def supremum_tests(
 
 
 def _moments(
-    sums: ResidualSums, process: Process, units: Units
+    sums: Sums, n_rows: int, process: Process, units: Units
 ) -> tuple[FloatArray, FloatArray, float]:
     """Give the process, its covariance, and the size it would have if nothing were estimated."""
     observed, terms, variance = np.empty(process.size), None, 0.0
-    width = max(8, CHUNK_CELLS // len(sums.episodes.row))
+    width = max(8, CHUNK_CELLS // n_rows)
     for first in range(0, process.size, width):
         part = slice(first, min(first + width, process.size))
         limit = process.limit(np.arange(part.start, part.stop))

@@ -1,6 +1,6 @@
 """Residuals, concordance and tests of fit for a `HazardEstimate`, in the user's labels."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -16,7 +16,7 @@ from statsurv.inference.diagnostics import residuals
 from statsurv.inference.diagnostics.concordance import concordance_of_fit
 from statsurv.inference.diagnostics.fitted import Fitted
 from statsurv.inference.diagnostics.report import FitChecks
-from statsurv.inference.diagnostics.supremum import supremum_tests
+from statsurv.inference.diagnostics.supremum import Test, supremum_tests
 from statsurv.models.base.fit import Fit
 
 KINDS = ("martingale", "deviance", "score", "dfbeta", "schoenfeld")
@@ -114,27 +114,32 @@ class Diagnostics:
         return values[0] if len(values) == 1 else pd.Series(values, index, name="concordance")
 
     def check_fit(self, n_sim: int, seed: int) -> FitChecks:
-        fit, estimate = self.fit, self.estimate
-        if not estimate.converged or estimate.diverging.any():
-            raise ValueError(
-                "The tests need a fit that converged to finite coefficients; see its summary."
-            )
-        fitted, tests = Fitted(estimate), []
+        return fit_checks(self.fit, self._tests(n_sim, seed))
+
+    def _tests(self, n_sim: int, seed: int) -> Iterator[tuple[Test, str, Hashable]]:
+        fit, estimate, fitted = self.fit, self.estimate, Fitted(self.estimate)
         for k, label in self.causes.items():
             names = fit.names[estimate.problem.columns[k]]
             if len(estimate.baselines) > 1:
                 names = list(fit.schema.designs.values())[k].names
             if names and len(estimate.baselines[k].jumps):
-                tests += [
-                    (test, "" if test.column is None else names[test.column], label)
-                    for test in supremum_tests(fitted, k, fit.units, n_sim, seed)
-                ]
-        if not tests:
-            raise ValueError(
-                "There is nothing to check: the model has no covariates, or fits the data exactly."
-            )
-        units = fit.summary.n_clusters or fit.estimator.data.nobs
-        if units < FEW_UNITS:
-            what = "clusters" if fit.summary.n_clusters else "subjects"
-            warn(f"With only {units} {what}, the p-values of check_fit are rough.")
-        return FitChecks(tests)
+                for test in supremum_tests(fitted, k, fit.units, n_sim, seed):
+                    yield test, "" if test.column is None else names[test.column], label
+
+
+def fit_checks(fit: Fit, pending: Iterator[tuple[Test, str, Hashable]]) -> FitChecks:
+    """Run tests, each with its term and cause, if the fit allows them."""
+    if not fit.estimate.converged or fit.estimate.diverging.any():
+        raise ValueError(
+            "The tests need a fit that converged to finite coefficients; see its summary."
+        )
+    tests = list(pending)
+    if not tests:
+        raise ValueError(
+            "There is nothing to check: the model has no covariates, or fits the data exactly."
+        )
+    units = fit.summary.n_clusters or fit.estimator.data.nobs
+    if units < FEW_UNITS:
+        what = "clusters" if fit.summary.n_clusters else "subjects"
+        warn(f"With only {units} {what}, the p-values of check_fit are rough.")
+    return FitChecks(tests)

@@ -6,9 +6,15 @@ from typing import Self
 
 from statsurv._saved import saved
 from statsurv._typing import FloatArray, IntArray
+from statsurv.data.sample import Sample
 from statsurv.estimation.cox_aalen.bins import choose_cuts, default_bins
 from statsurv.estimation.cox_aalen.bounded import BinnedEstimate
-from statsurv.estimation.cox_aalen.design import Basis, positive_functions, saturating_groups
+from statsurv.estimation.cox_aalen.design import (
+    Basis,
+    positive_functions,
+    saturating_groups,
+    with_strata,
+)
 from statsurv.estimation.cox_aalen.equations import EquationEstimate
 from statsurv.estimation.cox_aalen.estimate import AdditiveEstimate, AdditiveProblem
 from statsurv.estimation.cox_aalen.stratified import StratifiedEstimate
@@ -23,6 +29,12 @@ NO_MAXIMUM = (
     "The estimating equations do not maximize the likelihood unless the additive part is one "
     "factor. Use Wald tests, or set n_bins= for maximum likelihood."
 )
+
+
+def additive_matrix(sample: Sample) -> FloatArray:
+    """Give the additive covariates, followed by the strata's indicators."""
+    seen = sample.follow_up
+    return with_strata(sample.exog["additive"], seen.by_row(seen.stratum), seen.n_strata)
 
 
 @saved("cox-aalen.estimator")
@@ -43,7 +55,12 @@ class CoxAalenEstimator(Estimator):
 
     @property
     def additive_names(self) -> list[str]:
-        return ["Intercept", *self.data.schema.designs["additive"].names]
+        return [*self.intercept_names, *self.data.schema.designs["additive"].names]
+
+    @property
+    def intercept_names(self) -> list[str]:
+        strata = self.data.schema.strata
+        return ["Intercept"] if strata is None else [f"Intercept[{one}]" for one in strata.labels]
 
     @property
     def kind(self) -> str:
@@ -67,11 +84,12 @@ class CoxAalenEstimator(Estimator):
                 blocks.remove(linked)
                 variables, columns = variables | linked[0], linked[1] + columns
             blocks.append((variables, columns))
-        return [columns for _, columns in blocks]
+        strata = [len(design.names) + j for j in range(len(self.intercept_names) - 1)]
+        return [columns for _, columns in blocks] + ([strata] if strata else [])
 
     def solve(self, settings: Settings) -> AdditiveEstimate:
         sample = self.data.sample
-        x: FloatArray = sample.exog["additive"]
+        x = additive_matrix(sample)
         predictor = Stepwise(sample.exog[""], sample.offset)
         problem = AdditiveProblem(
             sample.follow_up, sample.weights, sample.counts, predictor, x, self.transformation

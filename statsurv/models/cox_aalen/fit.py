@@ -1,29 +1,41 @@
 """The fit of a Cox-Aalen model."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 
 from statsurv._checks import choice, listing
 from statsurv._saved import saved
+from statsurv._typing import FloatArray
+from statsurv.estimation.cox_aalen.bins import quantiles
 from statsurv.estimation.cox_aalen.bounded import BinnedEstimate
 from statsurv.estimation.cox_aalen.estimate import AdditiveEstimate
+from statsurv.estimation.cox_aalen.stratified import StratifiedEstimate
+from statsurv.inference.cox_aalen.checks import AdditiveResiduals
 from statsurv.inference.cox_aalen.curves import CoxAalenCurves
 from statsurv.inference.cox_aalen.residuals import martingale
+from statsurv.inference.diagnostics.concordance import concordance
+from statsurv.inference.diagnostics.episodes import combine
+from statsurv.inference.diagnostics.report import FitChecks
 from statsurv.inference.diagnostics.residuals import on_last_row
-from statsurv.models.base.diagnostics import KINDS, chosen_causes, on_rows
+from statsurv.inference.diagnostics.supremum import Test, grid_size, run_tests
+from statsurv.models.base.diagnostics import KINDS, Diagnostics, chosen_causes, fit_checks, on_rows
 from statsurv.models.base.fit import Fit
 from statsurv.models.base.notes import Facts, Note
-from statsurv.models.cox_aalen.estimator import NO_MAXIMUM, CoxAalenEstimator
+from statsurv.models.cox_aalen.estimator import BINNED, NO_MAXIMUM, CoxAalenEstimator
 
+CONCORDANCE_POINTS = 20
 NO_RESIDUALS = {
     "deviance": "an additive hazard may be estimated as negative",
     "schoenfeld": "a subject's share of an event may be estimated as negative",
 }
+
+
+class NoCriterionError(AttributeError, ValueError):
+    """A refusal of AIC or BIC that ``hasattr`` understands too."""
 
 
 @saved("cox-aalen.fit")
@@ -33,16 +45,27 @@ class CoxAalenFit(Fit):
     estimate: AdditiveEstimate
 
     title = "Cox-Aalen Model"
-    lacks: ClassVar[Mapping[str, str]] = {
-        "check_fit": "its residual processes have no known null distribution; see test_additive",
-        "concordance": "additive effects change over time, so no one score ranks the subjects",
-    }
 
     @cached_property
     def curves(self) -> CoxAalenCurves:
-        g, names = self.estimator.transformation, self.estimator.additive_names
-        limits = self.estimator.additive_range
-        return CoxAalenCurves(*self.curve_basics, self.estimate, g, names, limits)
+        own, names = self.estimator, self.schema.designs["additive"].names
+        additive = names, own.additive_range, len(own.intercept_names)
+        return CoxAalenCurves(*self.curve_basics, self.estimate, own.transformation, *additive)
+
+    @property
+    def directions(self) -> FloatArray:
+        """One row for each of `additive_names`, which picks it out of the working coefficients."""
+        terms, q = self.estimate.coefficients.basis.terms, len(self.curves.additive_names) + 1
+        return np.vstack([terms[0], terms[0] + terms[q:], terms[1:q]])
+
+    @property
+    def n_parameters(self) -> float:
+        if self.estimator.kind != BINNED:
+            raise NoCriterionError(
+                "The additive terms have a free jump at every event, which AIC and BIC cannot "
+                "count. Fit each model with the same n_bins=, or use compare_lr_test or Wald tests."
+            )
+        return len(self.params) + self.estimate.coefficients.n_determined
 
     @property
     def ratio_label(self) -> str:
@@ -81,18 +104,23 @@ class CoxAalenFit(Fit):
         ]
         if not self.sample.follow_up.event.any():
             notes.append(Note("With no exact event times, intervals for curves are approximate."))
-        return [*notes, *self._undetermined(), *super().find_notes()]
+        return [*notes, *self._undetermined(), *self._unbounded(), *super().find_notes()]
 
     def _undetermined(self) -> list[Note]:
         """Say where the data do not determine the additive effects."""
         fit, names, notes = self.estimate.coefficients, np.array(self.estimator.additive_names), []
-        known = np.array([fit.determined(direction) for direction in fit.basis.terms])
-        late = np.arange(len(fit.knots)) >= fit.reach(fit.basis.terms)[:, None]
+        directions = self.directions
+        if self.schema.strata is not None:  # strata begin and end at their own times
+            names, directions = names[self.curves.n_strata :], directions[self.curves.n_strata :]
+        if not len(names):
+            return []
+        known = np.array([fit.determined(direction) for direction in directions])
+        late = np.arange(len(fit.knots)) >= fit.last_determined(directions)[:, None]
         edges = fit.knots if fit.origin is None else np.append(fit.origin, fit.knots)
         if late.any():
             # The last few subjects at risk are always too few, which deserves no warning.
             first = late.any(axis=0).argmax()
-            few = max(len(names), len(fit.knots) / 20)
+            few = max(len(self.directions), len(fit.knots) / 20)
             is_usual = self.curves.is_step and len(fit.knots) - first <= few
             text = (
                 f"From time {edges[first]:g} on, those at risk are too few or too alike to "
@@ -110,13 +138,48 @@ class CoxAalenFit(Fit):
                 "gains nothing there."
             )
             notes.append(Note(text, UserWarning))
-        if isinstance(self.estimate, BinnedEstimate) and self.estimate.unbounded.any():
-            text = (
-                f"In the bin from time {edges[self.estimate.unbounded.argmax()]:g} the hazard of "
-                "some subjects has no finite estimate, so later curves mean nothing. Lower n_bins."
-            )
-            notes.append(Note(text, UserWarning))
         return notes
+
+    def _unbounded(self) -> list[Note]:
+        if not (isinstance(self.estimate, BinnedEstimate) and self.estimate.unbounded.any()):
+            return []
+        text = (
+            f"In the bin from time {self.estimate.cuts[self.estimate.unbounded.argmax()]:g} the "
+            "hazard of some subjects has no finite estimate, so later curves mean nothing. Lower "
+            "n_bins."
+        )
+        return [Note(text, UserWarning)]
+
+    def event_quantiles(self, count: int) -> FloatArray:
+        """Give times from 10% to 90% of the events, taking each interval at its middle."""
+        seen, weights = self.sample.follow_up, self.sample.weights
+        ends = seen.times[np.stack([seen.left, seen.right])[:, ~seen.censored]]
+        shares = np.linspace(0.1, 0.9, count)
+        return np.unique(quantiles(ends.clip(0.0).mean(axis=0), weights[~seen.censored], shares))
+
+    def concordance(self, cause: Hashable) -> float:
+        """Rank by the mean of S over the middle 80% of the event times."""
+        chosen_causes(None, cause)
+        sample, problem, fit = self.sample, self.estimate.problem, self.estimate.coefficients
+        mean = fit.at(fit.position(self.event_quantiles(CONCORDANCE_POINTS))).mean(axis=0)
+        additive = fit.basis.terms @ mean
+        eta = combine(problem.predictor.x, self.params) + problem.predictor.offset
+        risk = np.exp(eta - eta.max()) * (additive[0] + combine(problem.x, additive[1:]))
+        return concordance(sample.follow_up, sample.weights, risk)
+
+    def check_fit(self, n_sim: int, seed: int, cause: Hashable) -> FitChecks:
+        chosen_causes(None, cause)
+        if isinstance(self.estimate, StratifiedEstimate):
+            return Diagnostics.of(self, self.estimate.inner, None, None).check_fit(n_sim, seed)
+        return fit_checks(self, self._tests(n_sim, seed))
+
+    def _tests(self, n_sim: int, seed: int) -> Iterator[tuple[Test, str, Hashable]]:
+        names, units = [*self.names, *self.curves.additive_names], self.units
+        if names:
+            sums = AdditiveResiduals(self.estimate)
+            listed = sums.processes(self.sample.exog["additive"], grid_size(units))
+            for test in run_tests(sums, len(sums.row), listed, units, n_sim, [seed, 0]):
+                yield test, "" if test.column is None else names[test.column], ""
 
     def residuals(self, kind: str, cause: Hashable, collapse: bool) -> pd.Series | pd.DataFrame:
         sample, estimate = self.sample, self.estimate

@@ -9,18 +9,19 @@ import numpy as np
 from statsurv._checks import listing, whole_number
 from statsurv._saved import saved
 from statsurv.data.reading import Needs
+from statsurv.data.sample import Sample
 from statsurv.estimation.cox_aalen.design import saturating_groups
 from statsurv.estimation.follow_up import ORIGIN
 from statsurv.estimation.linalg import first_dependence, standardize
 from statsurv.models.base.estimator import ModelData
 from statsurv.models.base.model import Option, SurvivalModel
 from statsurv.models.base.notes import Note
-from statsurv.models.cox_aalen.estimator import EQUATIONS, CoxAalenEstimator
+from statsurv.models.cox_aalen.estimator import EQUATIONS, CoxAalenEstimator, additive_matrix
 from statsurv.models.cox_aalen.fit import CoxAalenFit
 from statsurv.models.cox_aalen.results import CoxAalenResults
 from statsurv.transformations import Transformation, as_transformation
 
-MOST_BINS = 200  # the solver's cost grows as their cube
+MOST_BINS, MOST_STRATA = 200, 50  # the solver's cost grows as the cube of each
 
 
 @saved("cox-aalen.model")
@@ -39,6 +40,8 @@ class CoxAalenModel(SurvivalModel[CoxAalenEstimator, CoxAalenResults]):
         The multiplicative covariates, without an intercept.
     status, entry, offset : str or array_like, optional
         As for `TransformationModel`.
+    strata : str, list of str or array_like, optional
+        Gives each of up to 50 strata its own intercept. The other additive terms are shared.
     additive : str or array_like, optional
         The right side of a formula, such as ``"chf + C(site)"``, or a matrix.
     transformation : {"ph", "po"}, Logarithmic or BoxCox
@@ -64,7 +67,6 @@ class CoxAalenModel(SurvivalModel[CoxAalenEstimator, CoxAalenResults]):
 
     _fit_class, _results_class = CoxAalenFit, CoxAalenResults
     _refused: ClassVar[Mapping[str, str]] = {
-        "strata": "a factor in additive= gives each of its levels its own baseline",
         "time": "additive effects already change over time; for covariates that do, use long data",
         "ties": "tied events share one jump, as under Breslow's rule",
     }
@@ -79,6 +81,7 @@ class CoxAalenModel(SurvivalModel[CoxAalenEstimator, CoxAalenResults]):
         offset: Any = None,
         *,
         additive: Any = None,
+        strata: Any = None,
         transformation: str | Transformation = "ph",
         n_bins: int | None = None,
         **options: Any,
@@ -91,14 +94,15 @@ class CoxAalenModel(SurvivalModel[CoxAalenEstimator, CoxAalenResults]):
             raise TypeError(
                 f"additive= takes a formula, such as {' + '.join(map(str, additive))!r}."
             )
-        options |= {"status": status, "entry": entry, "offset": offset}
+        options |= {"status": status, "entry": entry, "strata": strata, "offset": offset}
         source = self._source(endog, exog)
         equations = {"": source.main, "additive": [] if additive is None else additive}
         sample = self._read(source, options, Needs(gaps=g.is_identity), equations)
         if "Intercept" in sample.schema.designs["additive"].names:
             raise ValueError("An additive covariate is named 'Intercept'. Rename it.")
         x, seen = sample.exog["additive"], sample.follow_up
-        groups = saturating_groups(x)
+        _check_strata(sample)
+        groups = saturating_groups(additive_matrix(sample))
         estimator = CoxAalenEstimator(
             ModelData.of(sample, {"": sample.schema.designs[""]}),
             g,
@@ -115,15 +119,31 @@ class CoxAalenModel(SurvivalModel[CoxAalenEstimator, CoxAalenResults]):
         self._use(replace(estimator, data=estimator.data.noting(*_check_overlap(estimator))))
 
 
+def _check_strata(sample: Sample) -> None:
+    count, names = sample.follow_up.n_strata, sample.schema.designs["additive"].names
+    if count > MOST_STRATA:
+        raise ValueError(
+            f"CoxAalenModel takes {MOST_STRATA} strata at most, not {count}. Merge some, pass "
+            "them to fit() as groups=, or use TransformationModel."
+        )
+    if count > 1 and names:
+        x = standardize(additive_matrix(sample))[0]
+        if dependent := first_dependence(x.T @ x / len(x)):
+            raise ValueError(
+                f"The additive effect of {listing(names[j] for j in dependent if j < len(names))} "
+                "cannot be estimated: it is constant within the strata. Remove it."
+            )
+
+
 def _check_overlap(estimator: CoxAalenEstimator) -> list[Note]:
     """Refuse a multiplicative effect that the additive ones absorb, and warn of a near one."""
     data = estimator.data
-    x, z = data.sample.exog["additive"], data.sample.exog[""]
+    x, z = additive_matrix(data.sample), data.sample.exog[""]
     if not (x.shape[1] and z.shape[1]):
         return []
     both = standardize(np.hstack([x, z]))[0]
     dependent = first_dependence(both.T @ both / len(both))
-    names = [*estimator.additive_names[1:], *data.names]
+    names = [*data.schema.designs["additive"].names, *estimator.intercept_names[1:], *data.names]
     if dependent:
         in_z = [j for j in dependent if j >= x.shape[1]]
         two_valued = len(in_z) == 1 and len(np.unique(both[:, in_z[0]])) == 2

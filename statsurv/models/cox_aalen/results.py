@@ -2,28 +2,31 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from statsurv._checks import choice, fits_in_memory, level, listing, positive, warn
 from statsurv._saved import saved
 from statsurv._typing import FloatArray, Seed
-from statsurv.estimation.cox_aalen.bins import quantiles
 from statsurv.graphics.curves import plot_curves
 from statsurv.graphics.style import new_panels, text
 from statsurv.inference.cox_aalen.effects import Effect
-from statsurv.inference.cox_aalen.spread import Gradient
+from statsurv.inference.cox_aalen.uncertainty import Gradient
 from statsurv.inference.curves.accumulation import runs
-from statsurv.inference.curves.bands import Band, WaldBand, tidy
+from statsurv.inference.curves.bands import Band, WaldBand, as_index, tidy
 from statsurv.inference.supremum import N_SIM, SimultaneousBand
 from statsurv.models.base.predictions import read_times
 from statsurv.models.base.results import SurvivalResults
 from statsurv.models.cox_aalen.fit import CoxAalenFit
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+    Panels: TypeAlias = Axes | Sequence[Axes] | np.ndarray | None
 
 TEST_POINTS, BAND_POINTS, RATE_POINTS = 20, 50, 60
 Terms = str | Sequence[str] | None
@@ -36,26 +39,25 @@ class CoxAalenResults(SurvivalResults[CoxAalenFit]):
 
     `residuals` gives the kinds ``"martingale"``, ``"dfbeta"``, and where the fit maximizes a
     likelihood ``"score"``. In long data the last two stand on each subject's last row.
+
+    `concordance` ranks subjects by their cumulative hazard before G, averaged over the middle 80%
+    of the event times. `aic` and `bic` need ``n_bins=``, and count each term in each bin.
     """
 
     def _effects(self, terms: Terms, z: FloatArray) -> dict[str, Effect]:
         fit, names = self._fit.estimate.coefficients, self._fit.estimator.additive_names
-        columns = self._fit.schema.designs["additive"].terms
+        count, design = self._fit.curves.n_strata, self._fit.schema.designs["additive"]
+        columns = {term: [count + j for j in at] for term, at in design.terms.items()}
+        columns["Intercept"] = list(range(count))
         chosen: list[int] = []
         for term in names if terms is None else [terms] if isinstance(terms, str) else terms:
             choice("Each of terms", term, list(dict.fromkeys([*names, *columns])))
-            chosen += [names.index(term)] if term in names else [j + 1 for j in columns[term]]
+            chosen += [names.index(term)] if term in names else columns[term]
         if not chosen:
             raise ValueError(f"terms must name one or more of {listing(names)}.")
         span = self._fit.estimator.first_time, self._fit.summary.last_time
-        return {names[j]: Effect(fit, fit.basis.terms[j], z - fit.centre, *span) for j in chosen}
-
-    def _event_quantiles(self, count: int) -> FloatArray:
-        """Give times from 10% to 90% of the events, taking each interval at its middle."""
-        seen, weights = self._fit.sample.follow_up, self._fit.sample.weights
-        ends = seen.times[np.stack([seen.left, seen.right])[:, ~seen.censored]]
-        shares = np.linspace(0.1, 0.9, count)
-        return np.unique(quantiles(ends.clip(0.0).mean(axis=0), weights[~seen.censored], shares))
+        directions = self._fit.directions
+        return {names[j]: Effect(fit, directions[j], z - fit.centre, *span) for j in chosen}
 
     def _table(
         self,
@@ -64,8 +66,13 @@ class CoxAalenResults(SurvivalResults[CoxAalenFit]):
         terms: Terms,
         alpha: float,
         simultaneous: tuple[int, Seed] | None = None,
+        *,
+        is_default: bool = False,
     ) -> pd.DataFrame:
-        """Tabulate weighted sums of the increments at z = 0."""
+        """Tabulate weighted sums of the increments at z = 0.
+
+        If the times are the default ones, each curve stops where its term does.
+        """
         fit, alpha = self._fit.estimate.coefficients, level(alpha)
         effects = self._effects(terms, np.zeros(len(self.params)))
         has_data = self._fit.covariance.units is not None
@@ -73,24 +80,24 @@ class CoxAalenResults(SurvivalResults[CoxAalenFit]):
             warn("Standard errors of curves need the data, which remove_data() has removed.")
         shape = (len(effects), len(times))
         if simultaneous:
-            size = len(times) * (len(effects) * len(times) + 2 * self._fit.curves.spread.width)
+            size = len(times) * (len(effects) * len(times) + 2 * self._fit.curves.uncertainty.width)
             fits_in_memory("This band", size, "Ask for fewer times.")
         estimate = np.full(shape, np.nan)
         error = np.full((*shape, len(times)) if simultaneous else shape, np.nan)
         for j, effect in enumerate(effects.values()):
             known = np.flatnonzero(times <= effect.end)
-            for part in runs(len(known), len(fit.staircase[0])):
+            for part in runs(len(known), len(fit.step_grid[0])):
                 estimate[j, known[part]] = effect.estimate(weigh(effect, times[known[part]]))
             known = np.flatnonzero(np.isfinite(estimate[j]))
             gradient = partial(_gradient, effect, weigh, times[known])
             if len(known) and simultaneous:
-                error[j][np.ix_(known, known)] = self._fit.curves.spread.covariance(
+                error[j][np.ix_(known, known)] = self._fit.curves.uncertainty.covariance(
                     gradient, len(known)
                 )
             elif len(known) and has_data:
-                error[j, known] = self._fit.curves.spread.errors(gradient, len(known))
+                error[j, known] = self._fit.curves.uncertainty.errors(gradient, len(known))
         ended = [name for name, effect in effects.items() if times.max() > effect.end]
-        if ended:
+        if ended and not is_default:
             end = max(min(effects[name].end for name in ended), 0.0)
             warn(f"The data do not determine {listing(ended)} after time {end:g}, so it is NaN.")
         band: Band = (
@@ -99,6 +106,16 @@ class CoxAalenResults(SurvivalResults[CoxAalenFit]):
             else WaldBand(estimate, error)
         )
         table = tidy({"term": list(effects)}, "time", times, band, alpha)
+        if weigh is Effect.cumulative and not simultaneous:
+            for j, (name, effect) in enumerate(effects.items()):
+                if name in self._fit.estimator.intercept_names:
+                    limits = effect.log_band(times, estimate[j], error[j]).limits(alpha)
+                    table.loc[table["term"] == name, ["ci_lower", "ci_upper"]] = np.transpose(
+                        limits
+                    )
+        if is_default:
+            known = np.concatenate([times <= effect.end for effect in effects.values()])
+            table = table[known].reset_index(drop=True)
         exponent = -fit.centre @ self.params - fit.shift
         if abs(exponent) > 600:
             raise ValueError(
@@ -110,7 +127,7 @@ class CoxAalenResults(SurvivalResults[CoxAalenFit]):
 
     def cumulative_coefficients(
         self,
-        times: Any = None,
+        times: ArrayLike | None = None,
         alpha: float = 0.05,
         *,
         terms: Terms = None,
@@ -121,7 +138,8 @@ class CoxAalenResults(SurvivalResults[CoxAalenFit]):
         """Give A(t), each additive term's effect accumulated from time 0.
 
         The curves are those at multiplicative covariates of 0, so centre these if 0 is far from
-        the data. A term is NaN once the subjects at risk no longer determine it.
+        the data. A term is NaN once the subjects at risk no longer determine it. The
+        intercept's pointwise intervals are formed on the log scale, as a baseline's are.
 
         Parameters
         ----------
@@ -152,18 +170,21 @@ class CoxAalenResults(SurvivalResults[CoxAalenFit]):
           term  time  estimate     se  ci_lower  ci_upper
         0  chf   2.0     0.225  0.053     0.121     0.329
         """
+        is_default = times is None and self._fit.curves.n_strata > 1
         if times is None:
             times = (
-                self._event_quantiles(BAND_POINTS)
+                self._fit.event_quantiles(BAND_POINTS)
                 if simultaneous
                 else self._fit.curves.default_times()
             )
         draws = (n_sim, seed) if simultaneous else None
-        return self._table(Effect.cumulative, read_times(times), terms, alpha, draws)
+        return self._table(
+            Effect.cumulative, read_times(times), terms, alpha, draws, is_default=is_default
+        )
 
     def coefficient_rates(
         self,
-        times: Any = None,
+        times: ArrayLike | None = None,
         bandwidth: float | None = None,
         alpha: float = 0.05,
         *,
@@ -186,6 +207,7 @@ class CoxAalenResults(SurvivalResults[CoxAalenFit]):
         DataFrame
             Tidy, keyed by ``term`` and ``time``.
         """
+        is_default = times is None and self._fit.curves.n_strata > 1
         if times is None:
             times = np.linspace(
                 self._fit.estimator.first_time, self._fit.curves.default_times()[-1], RATE_POINTS
@@ -197,18 +219,25 @@ class CoxAalenResults(SurvivalResults[CoxAalenFit]):
                 / self._fit.estimator.n_events**0.2
             )
         weigh = partial(Effect.smoothed, bandwidth=positive("bandwidth", bandwidth))
-        return self._table(weigh, read_times(times), terms, alpha)
+        return self._table(weigh, read_times(times), terms, alpha, is_default=is_default)
 
-    def baseline(self, times: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+    def baseline(self, times: ArrayLike | None = None, alpha: float = 0.05) -> pd.DataFrame:
         """Give the intercept's cumulative coefficient: the baseline at covariates of 0."""
-        return self.cumulative_coefficients(times, alpha, terms="Intercept").drop(columns="term")
+        return self._by_stratum(self.cumulative_coefficients(times, alpha, terms="Intercept"))
+
+    def _by_stratum(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Key a table of the intercepts as a baseline is keyed."""
+        strata, terms = self._fit.schema.strata, table.pop("term")
+        if strata is not None:
+            codes = pd.Index(self._fit.estimator.intercept_names).get_indexer(terms)
+            table.insert(0, "stratum", as_index(strata.labels)[codes])
+        return table
 
     def baseline_hazard(  # type: ignore[override]  # its kernel is fixed
-        self, times: Any = None, bandwidth: float | None = None, alpha: float = 0.05
+        self, times: ArrayLike | None = None, bandwidth: float | None = None, alpha: float = 0.05
     ) -> pd.DataFrame:
         """Give the intercept's smoothed rate; see `coefficient_rates`."""
-        rates = self.coefficient_rates(times, bandwidth, alpha, terms="Intercept")
-        return rates.drop(columns="term")
+        return self._by_stratum(self.coefficient_rates(times, bandwidth, alpha, terms="Intercept"))
 
     def test_additive(self, n_sim: int = N_SIM, seed: Seed = 0) -> pd.DataFrame:
         """Test that each additive term has no effect, and that its rate is constant.
@@ -230,10 +259,10 @@ class CoxAalenResults(SurvivalResults[CoxAalenFit]):
         """
         sample, fit = self._fit.sample, self._fit.estimate.coefficients
         z = np.average(sample.exog[""][sample.follow_up.first_row[:-1]], 0, sample.weights)
-        grid, effects = self._event_quantiles(TEST_POINTS), self._effects(None, z)
+        grid, effects = self._fit.event_quantiles(TEST_POINTS), self._effects(None, z)
         table = pd.DataFrame(
             [
-                np.ravel(one.tests(grid, self._fit.curves.spread, n_sim, seed))
+                np.ravel(one.tests(grid, self._fit.curves.uncertainty, n_sim, seed))
                 for one in effects.values()
             ],
             pd.Index(effects, name="term"),
@@ -244,12 +273,12 @@ class CoxAalenResults(SurvivalResults[CoxAalenFit]):
 
     def plot_cumulative_coefficients(
         self,
-        times: Any = None,
+        times: ArrayLike | None = None,
         alpha: float = 0.05,
         *,
         terms: Terms = None,
         simultaneous: bool = False,
-        ax: Any = None,
+        ax: "Panels" = None,
     ) -> "Figure":
         """Draw `cumulative_coefficients` with their bands, in one panel, or one of `ax`, each."""
         table = self.cumulative_coefficients(times, alpha, terms=terms, simultaneous=simultaneous)
@@ -259,12 +288,12 @@ class CoxAalenResults(SurvivalResults[CoxAalenFit]):
 
     def plot_coefficient_rates(
         self,
-        times: Any = None,
+        times: ArrayLike | None = None,
         bandwidth: float | None = None,
         alpha: float = 0.05,
         *,
         terms: Terms = None,
-        ax: Any = None,
+        ax: "Panels" = None,
     ) -> "Figure":
         """Draw `coefficient_rates` with their bands, in one panel, or one of `ax`, each."""
         table = self.coefficient_rates(times, bandwidth, alpha, terms=terms)
@@ -275,7 +304,7 @@ def _gradient(effect: Effect, weigh: Weights, times: FloatArray, part: slice) ->
     return effect.gradient(weigh(effect, times[part]))
 
 
-def _panels(table: pd.DataFrame, label: str, steps: bool, axes: Any) -> "Figure":
+def _panels(table: pd.DataFrame, label: str, steps: bool, axes: "Panels") -> "Figure":
     terms = table.groupby("term", sort=False)
     figure, panels = new_panels(len(terms), axes)
     for (term, curve), ax in zip(terms, panels, strict=True):

@@ -1,6 +1,6 @@
 """The classes of Cox-Aalen estimates in format 1."""
 
-from statsurv.models.format1.state import Upgrade
+from statsurv.models.format1.state import Upgrade, renamed
 
 # Each class that format 1 names, with its tag today.
 TAGS = {
@@ -13,4 +13,10 @@ TAGS = {
     "estimation.cox_aalen.stratified.StratifiedEstimate": "cox-aalen.stratified-estimate",
 }
 # By tag: what turns the attributes of format 1 into today's, in place.
-UPGRADES: dict[str, Upgrade] = {}
+_ESTIMATE = renamed(runaway="_diverging", full="_loglike_full", totals="cumhaz")
+UPGRADES: dict[str, Upgrade] = {
+    "cox-aalen.binned-estimate": _ESTIMATE,
+    "cox-aalen.equation-estimate": _ESTIMATE,
+    "cox-aalen.stratified-estimate": _ESTIMATE,
+    "cox-aalen.coefficients": renamed(blind="undetermined", falls="infinite_at"),
+}

@@ -18,7 +18,7 @@ Gradient = tuple[FloatArray, FloatArray]
 
 
 @dataclass(frozen=True)
-class Spread:
+class Uncertainty:
     """From bootstrap replicates, or else from the model, or else from each subject's influence."""
 
     estimate: AdditiveEstimate
@@ -30,7 +30,7 @@ class Spread:
     def width(self) -> int:
         """How many numbers one functional takes."""
         fit = self.estimate.coefficients
-        return max(fit.increments.size, len(fit.staircase[0]), len(self.units.weights), LEAST_WIDTH)
+        return max(fit.increments.size, len(fit.step_grid[0]), len(self.units.weights), LEAST_WIDTH)
 
     def factor(self, gradient: Gradient, direct: FloatArray | None = None) -> FloatArray:
         """Give F, with a column for each functional, such that their covariance is F'F.
@@ -43,8 +43,8 @@ class Spread:
             kept = loadings[self.estimate.coefficients.replicated]
             factor = self._deviations @ np.vstack([on_params, *kept])
         elif self.model_based is not None:
-            slope, known = self.estimate.profile(loadings)
-            factor = np.vstack([known, self._root @ (on_params + slope)])
+            through, known = self.estimate.profile(loadings)
+            factor = np.vstack([known, self._root @ (on_params + through)])
         else:
             influence = self.estimate.joint_influence(loadings, on_params)
             return self.units.contributions(influence if direct is None else influence + direct)
