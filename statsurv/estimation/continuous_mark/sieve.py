@@ -147,7 +147,7 @@ class Sieve:
         """Integrate a rate over each (start, stop], weighted by the time left to its horizon."""
         edges = self.edges.clip(start[:, None], stop[:, None])
         left = horizon[:, None] - (edges[:, :-1] + edges[:, 1:]) / 2
-        columns = np.tile(np.arange(left.shape[1]), (len(left), 1))
+        columns = np.tile(np.arange(left.shape[1], dtype=np.intp), (len(left), 1))
         return Exposure(columns, np.diff(edges) * left / self.time.width)
 
     def _cell(self, times: FloatArray) -> IntArray:

@@ -31,7 +31,7 @@ class RiskSets:
         seen, predictor = problem.follow_up, problem.predictor
         is_jump = np.zeros(len(seen.times), dtype=bool)
         is_jump[seen.stop[seen.event]] = True
-        position = np.cumsum(is_jump)
+        position = np.cumsum(is_jump, dtype=np.intp)
         start = position[np.maximum(seen.start, seen.by_row(seen.entry))]
         stop = position[seen.stop]
         used = np.flatnonzero(stop > start)

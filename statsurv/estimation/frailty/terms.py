@@ -67,7 +67,7 @@ class Terms:
             kind,
             np.bincount(before[place[: spans.n_exact]], minlength=len(kind)).astype(float),
             design.repeat(sizes, axis=0),
-            (opens.cumsum() - 1).repeat(sizes),
+            (opens.cumsum(dtype=np.intp) - 1).repeat(sizes),
             before[place],
             ends[place[spans.n_single :]] - 1,
         )

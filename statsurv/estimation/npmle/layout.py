@@ -157,7 +157,7 @@ def _lay_out_cause(problem: Problem, places: _Places, cause: int) -> Spans:
             turns = turns + places.marked(places.start[_later_rows(seen)]).cumsum()
         helps[at] = np.diff(turns[at - 1], prepend=-1) > 0
     is_point = exact | places.is_origin | helps
-    at, point = np.flatnonzero(is_point), is_point.cumsum() - 1
+    at, point = np.flatnonzero(is_point), is_point.cumsum(dtype=np.intp) - 1
     last_left = np.flatnonzero(hurts)[n_hurts[at - 1] - 1]
     earliest = np.where(exact[at] | places.is_origin[at], at, last_left)
 
@@ -254,7 +254,7 @@ def _cut_pieces(
 ) -> tuple[IntArray, IntArray, IntArray]:
     """Cut spans where covariates change. The first and last rows reach as far as is needed."""
     if not seen.is_long:
-        return np.arange(len(subject) + 1), subject, bounds
+        return np.arange(len(subject) + 1, dtype=np.intp), subject, bounds
     counts = np.diff(seen.first_row)[subject]
     span = np.repeat(np.arange(len(subject)), counts)
     within = np.arange(len(span)) - (counts.cumsum() - counts)[span]

@@ -56,7 +56,7 @@ def feasible(likelihood: Likelihood, params: FloatArray, jumps: FloatArray) -> E
 
 def _few_points(spans: Spans, exact: BoolArray, left: np.ndarray, right: np.ndarray) -> BoolArray:
     """Choose about as many points as the maximum will have, and one in every interval."""
-    chosen, latest = exact | spans.origin, np.full(len(exact), -1)
+    chosen, latest = exact | spans.origin, np.full(len(exact), -1, dtype=np.intp)
     if len(left):
         np.maximum.at(latest, right, left)
         ends = np.flatnonzero(latest >= 0)

@@ -68,7 +68,8 @@ class StepwiseSums(Sums):
         """Give each point the place in the support of the last jump at or before it."""
         known, slots = self._slots
         if not np.array_equal(known, at):
-            slots = np.repeat(np.arange(len(at)), np.diff(at, append=len(self.spans.ticks)))
+            sizes = np.diff(at, append=len(self.spans.ticks))
+            slots = np.arange(len(at), dtype=np.intp).repeat(sizes)
             self._slots = at, slots
         return slots
 

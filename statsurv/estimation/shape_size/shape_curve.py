@@ -110,7 +110,7 @@ class ShapeSmoother:
 
 def _knots(records: Records, counts: FloatArray) -> IntArray:
     if len(records.times) <= MOST_KNOTS:
-        return np.arange(len(records.times))
+        return np.arange(len(records.times), dtype=np.intp)
     mass = records.mass(counts)
     factors = 1 - records.occurring(mass) / (records.at_risk(mass) + PRIOR)
     pooled = np.append(np.cumprod(factors[:0:-1])[::-1], 1.0)
