@@ -186,8 +186,13 @@ class Validation:
         if seen.interval_censored.any():
             outcome = "Interval(left, right, cause)" if compete else "Interval(left, right)"
         weights = sample.weights / sample.counts if sample.is_weighted else None
-        design = {"weights": weights, "freq_weights": sample.counts, "groups": self.units.cluster}
-        curves = survfit(f"{outcome} ~ group", frame, **design)
+        curves = survfit(
+            f"{outcome} ~ group",
+            frame,
+            weights=weights,
+            freq_weights=sample.counts,
+            groups=self.units.cluster,
+        )
         table = curves.summary_frame(time, 1 if compete else None, level(alpha), which="cif")
         group = frame["group"] - 1
         table = table[["group", "estimate", "se", "ci_lower", "ci_upper"]].copy()
@@ -228,7 +233,7 @@ def _read_outcome(
 ) -> tuple[Sample, BoolArray]:
     """Read the outcome as the fit did, unless the user gives it. `known` is NaN on rows to drop."""
     fitted, outcome, cause = fit.schema.response, own["outcome"], own["cause"]
-    options = {
+    options: dict[str, Any] = {
         name: column
         for name, column in (fitted.options if fitted else {}).items()
         if outcome is None or name in ("weights", "freq_weights")
