@@ -5,8 +5,7 @@ keeps the cells in range; the partial likelihood does not depend on it.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +14,7 @@ from scipy import sparse
 from statsurv._core import risk_sets as kernels
 from statsurv._typing import BoolArray, FloatArray, IntArray
 from statsurv.estimation.cox.risk_sets import RiskSets
-from statsurv.estimation.predictor import Block, Predictor, Stepwise, Varying
+from statsurv.estimation.predictor import Stepwise
 
 LARGEST_ETA = 100.0  # so that the square of a total is in range too
 MOST_CANCELLED = 1e6  # times what is left of a sum, which then keeps ten digits
@@ -195,103 +194,8 @@ class _TreeExposure(_StepwiseExposure):
         return Derivatives(sweep.event_sum - expected @ x, weighted_outer(x, expected), 0.0)
 
 
-class _VaryingExposure(Exposure):
-    """η changes at every jump, so every product evaluates it again, a block at a time."""
-
-    def __init__(
-        self, sets: RiskSets, predictor: Varying, weights: FloatArray, params: FloatArray
-    ) -> None:
-        self.sets, self.predictor, self.params, self.weights = sets, predictor, params, weights
-        m, p = sets.n_jumps, len(params)
-        self._is_event = np.zeros(len(weights), dtype=bool)
-        self._is_event[sets.events] = True
-        self.total, self.moment = np.zeros(m), np.zeros((m, p))
-        level = np.full(m, -np.finfo(float).max)
-        eta, x = np.empty(len(weights)), np.empty((len(weights), p))
-        for rows, jumps, block in self._blocks():
-            own, cells = self._event_cells(rows, jumps), np.zeros_like(block.eta)
-            cells[own] = 1.0
-            eta[rows[own[0]]], x[rows] = block.eta[own], block.by_row(cells)
-            raised = np.maximum(level[jumps], block.eta.max(axis=0))
-            shrink = np.exp(level[jumps] - raised)
-            level[jumps] = raised
-            cells = _exp_above(block, raised)
-            cells *= weights[rows, None]
-            self.total[jumps] = self.total[jumps] * shrink + cells.sum(axis=0)
-            self.moment[jumps] = self.moment[jumps] * shrink[:, None] + block.by_time(cells)
-        self.level = self._level = level
-        self.event_eta, self._event_x = eta[sets.events] - level[sets.event_jump], x[sets.events]
-
-    def _blocks(self) -> Iterator[tuple[IntArray, slice, Block]]:
-        """Evaluate η on each tile, with -inf where a row is not at risk."""
-        sets = self.sets
-        for rows, jumps in sets.tiles:
-            block = self.predictor.block(self.params, rows, sets.ticks[jumps])
-            lo, hi = sets.lo[rows, None] - jumps.start, sets.hi[rows, None] - jumps.start
-            entered, staying = lo.max(), hi.min()
-            early: BoolArray = np.arange(entered) < lo
-            late: BoolArray = np.arange(staying, block.eta.shape[1]) >= hi
-            block.eta[:, :entered][early] = -np.inf
-            block.eta[:, staying:][late] = -np.inf
-            yield rows, jumps, block
-
-    def _event_cells(self, rows: IntArray, jumps: slice) -> tuple[IntArray, IntArray]:
-        among = np.flatnonzero(self._is_event[rows])
-        return among, self.sets.hi[rows[among]] - 1 - jumps.start
-
-    @property
-    def event_x(self) -> FloatArray:
-        return self._event_x
-
-    def times(self, values: FloatArray) -> FloatArray:
-        out = np.zeros((len(self.weights), values.shape[1]))
-        for rows, jumps, block in self._blocks():
-            out[rows] = _exp_above(block, self._level[jumps]) @ values[jumps]
-        return out
-
-    def compensator_scores(self, hazard: FloatArray, hazard_mean: FloatArray) -> FloatArray:
-        out = np.zeros((len(self.weights), len(self.params)))
-        for rows, jumps, block in self._blocks():
-            cells = _exp_above(block, self._level[jumps])
-            out[rows] = cells @ hazard_mean[jumps] - block.by_row(cells * hazard[jumps])
-        return out
-
-    def derivatives(self, hazard: FloatArray, efron_correction: FloatArray | None) -> Derivatives:
-        p, by_row = len(self.params), np.zeros(len(self.weights))
-        by_row[self.sets.events] = (
-            0.0 if efron_correction is None else self.at_own_event(efron_correction)
-        )
-        score, outer, curvature = np.zeros(p), np.zeros((p, p)), np.zeros((p, p))
-        for rows, jumps, block in self._blocks():
-            own, cells = self._event_cells(rows, jumps), _exp_above(block, self._level[jumps])
-            events = rows[own[0]]
-            cells *= hazard[jumps]
-            cells[own] -= by_row[events]
-            cells *= self.weights[rows, None]
-            outer += block.outer(cells)
-            cells[own] -= self.weights[events]
-            score -= block.by_row(cells).sum(axis=0)
-            curvature -= block.curvature(cells)
-        return Derivatives(score, outer, curvature)
-
-
 def _take(values: FloatArray, index: IntArray) -> FloatArray:
     return values.take(index, mode="clip")  # which is twice as fast as checking the bounds
-
-
-def _exp_above(block: Block, level: FloatArray) -> FloatArray:
-    block.eta -= level
-    return np.exp(block.eta, out=block.eta)
-
-
-def exposures(
-    sets: RiskSets, predictor: Predictor, weights: FloatArray
-) -> Callable[[FloatArray], Exposure]:
-    """Give the matrix as a function of the coefficients. `weights` has a value for each row."""
-    if isinstance(predictor, Stepwise):
-        return Sweep(sets, predictor, weights).at
-    assert isinstance(predictor, Varying)
-    return partial(_VaryingExposure, sets, predictor, weights)
 
 
 def weighted_outer(x: FloatArray, weights: FloatArray) -> FloatArray:

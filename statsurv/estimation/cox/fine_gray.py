@@ -13,10 +13,11 @@ import numpy as np
 
 from statsurv._saved import saved
 from statsurv._typing import BoolArray, FloatArray, IntArray
-from statsurv.estimation.cox.exposure import Derivatives, Exposure, exposures
+from statsurv.estimation.cox.exposure import Derivatives, Exposure
 from statsurv.estimation.cox.likelihood import PartialLikelihood
 from statsurv.estimation.cox.risk_sets import RiskSets
 from statsurv.estimation.cox.solution import PartialEstimate
+from statsurv.estimation.cox.varying import exposures
 from statsurv.estimation.estimate import Settings
 from statsurv.estimation.follow_up import FollowUp
 from statsurv.estimation.hazard import Problem

@@ -13,8 +13,9 @@ from scipy import special
 
 from statsurv._core import risk_sets as kernels
 from statsurv._typing import FloatArray
-from statsurv.estimation.cox.exposure import Derivatives, Exposure, exposures, weighted_outer
+from statsurv.estimation.cox.exposure import Derivatives, Exposure, weighted_outer
 from statsurv.estimation.cox.risk_sets import RiskSets
+from statsurv.estimation.cox.varying import exposures
 from statsurv.estimation.hazard import Problem
 
 
