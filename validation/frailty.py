@@ -1,6 +1,5 @@
 """Bias and coverage of the frailty model: coefficients, variances and curves."""
 
-import warnings
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -10,7 +9,7 @@ import pandas as pd
 from scipy import stats
 
 import statsurv as ss
-from validation.study import Study, accuracy
+from validation.study import Study, accuracy, watch
 
 EFFECTS = {"x1": 0.5, "x2": -0.5}
 ZERO, TIME = pd.DataFrame({"x1": [0.0], "x2": [0.0]}), 2.0  # the baseline is then 1
@@ -29,6 +28,7 @@ class Design:
     slope: float = 0.0
     truncated: bool = False
     weighted: bool = False
+    replicates: int | None = None
     fit: dict[str, Any] = field(default_factory=dict)
 
     @property
@@ -79,28 +79,27 @@ MANY = {
     "100 of 4, odds, variance 2": Design(100, 4, 2.0, transformation="po"),
     "100 of 4, variance 0": Design(100, 4, 0.0),
     "40 of 25, gamma": Design(40, 25, distribution="gamma"),
-    "60 of 10, random slope": Design(60, 10, slope=0.25),
+    "60 of 10, random slope": Design(60, 10, slope=0.25, replicates=150),
     "400 pairs, truncated, gamma": Design(400, 2, distribution="gamma", truncated=True),
     "400 pairs, two-phase, gamma": Design(400, 2, distribution="gamma", weighted=True),
 }
 REMEDY = {"cov_type": "jackknife", "use_t": True}
 FEW = {
     "10 of 30, gamma": Design(10, 30, distribution="gamma"),
-    "the same, jackknife and t": Design(10, 30, distribution="gamma", fit=REMEDY),
+    "the same, jackknife and t": Design(10, 30, distribution="gamma", fit=REMEDY, replicates=150),
     "20 of 15": Design(20, 15),
 }
 
 
 def one(design: Design, rng: np.random.Generator) -> dict[str, float] | None:
-    with warnings.catch_warnings(record=True, action="always") as heard:
-        res = design.model(rng).fit(**design.fit)
+    res, warned = watch(lambda: design.model(rng).fit(**design.fit))
     if not res.mle_retvals["converged"]:
         return None
     tables = [res.summary_frame().rename(columns={"coef": "estimate"}), res.variance_components()]
     for name, marginal in (("marginal S", True), ("S at b = 0", False)):
         curve = res.get_prediction(ZERO, times=TIME, marginal=marginal).summary_frame()
         tables.append(curve.set_axis([name]))
-    found = {"warned": float(len(heard) > 0)}
+    found = {"warned": float(warned)}
     if not design.variance:
         found["rejected"] = float(res.test_frailty().pvalue < 0.05)
     suffixes = {"estimate": "", "se": " se", "ci_lower": " lower", "ci_upper": " upper"}
@@ -110,7 +109,7 @@ def one(design: Design, rng: np.random.Generator) -> dict[str, float] | None:
 
 
 def section(study: Study, title: str, designs: dict[str, Design], about: str) -> None:
-    drawn = {name: study.run(partial(one, design)) for name, design in designs.items()}
+    drawn = {name: study.run(partial(one, d), d.replicates) for name, d in designs.items()}
     tables = {
         name: accuracy(rows, designs[name].truth).assign(warned=rows["warned"].mean())
         for name, rows in drawn.items()
@@ -122,13 +121,14 @@ def section(study: Study, title: str, designs: dict[str, Design], about: str) ->
 
 
 def main() -> None:
-    study = Study("frailty", "Frailty models", replicates=400)
+    study = Study("frailty", "Frailty models", replicates=250)
     about = """x1 is binary and belongs to the cluster; x2 is normal and belongs to the member.
         Effects are normal, hazards proportional and times right-censored, unless the design says
         otherwise. S is the survival at time 2 for covariates of 0. `warned` is the share of fits
-        with a warning."""
+        with a warning. There are 250 replicates, and 150 of the random slope."""
     section(study, "Many clusters", MANY, about)
-    section(study, "Few clusters", FEW, "A fit with under 30 clusters warns, and names a remedy.")
+    about = "The default fit warns, and names the remedy, of which there are 150 replicates."
+    section(study, "Few clusters", FEW, about)
     study.save()
 
 

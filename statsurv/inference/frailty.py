@@ -203,6 +203,26 @@ def _fieller(pair: FloatArray, covariance: FloatArray, critical: float) -> Float
     return (b + np.sqrt(max(b * b - a * c, 0.0)) * np.array([-1, 1])) / a
 
 
+def tied_hazard(problem: FrailtyProblem) -> float:
+    """Give the share of an event's risk set that fails with it, on average over the events.
+
+    Ties make counts less variable than the likelihood expects. That lowers the variance by about
+    this many standard errors, times the root of the number of clusters.
+    """
+    seen = problem.follow_up
+    counts, first = problem.counts[problem.cluster], seen.by_row(seen.stratum) * len(seen.times)
+    keys, place = np.unique((first + seen.stop)[seen.event], return_inverse=True)
+    if len(keys) == len(place) and (counts == 1).all():
+        return 0.0
+    of_rows, last = seen.by_row(counts), np.minimum(seen.stop, seen.by_row(seen.left))
+    entered, left = (
+        np.bincount(np.searchsorted(keys, first + tick, side="right"), of_rows, len(keys) + 1)
+        for tick in (seen.start, np.maximum(last, seen.start))
+    )
+    tied, at_risk = np.bincount(place, of_rows[seen.event]), (entered - left).cumsum()[:-1]
+    return float(tied @ ((tied - 1) / at_risk) / (tied.sum() + counts @ seen.interval_censored))
+
+
 def boundary_pvalue(statistic: float, df: int) -> float:
     """Refer to an equal mixture of chi-squares with `df` and `df` - 1 degrees of freedom.
 

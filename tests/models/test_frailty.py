@@ -11,6 +11,7 @@ from scipy import stats
 import statsurv as ss
 from tests.frailty_direct import Direct, gamma, normal
 
+pytestmark = pytest.mark.filterwarnings("ignore:So many event times are tied")
 FORMULA, X = "Interval(left, right) ~ x1 + x2", ["x1", "x2"]
 
 

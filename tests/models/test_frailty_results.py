@@ -1,5 +1,6 @@
 """The frailty model's curves, resampling, saving and errors."""
 
+import warnings
 from functools import partial
 
 import numpy as np
@@ -149,6 +150,19 @@ def test_rows_that_lack_a_cluster_or_a_random_slope_are_dropped(data):
     res = model(data, groups="g", re_formula="1 + z").fit()
     assert_allclose(res.params, model(data.dropna(), re_formula="1 + z").fit().params)
     assert len(res.predict(times=1)) == res.nobs == len(data) - 2
+
+
+def test_rounded_times_give_a_warning_whose_remedy_works():
+    data = ss.simulate.frailty(600, distribution="gamma", censoring=lambda rng, n: 4.0, seed=1)
+    right = np.ceil(2 * data["time"]) / 2
+    with pytest.warns(UserWarning, match="tied.*Interval"):
+        tied = model(data.assign(time=right), distribution="gamma").fit()
+    seen = data.assign(left=right - data["status"] / 2, right=right.where(data["status"] == 1))
+    with warnings.catch_warnings(action="error"):
+        exact = model(data, distribution="gamma").fit()
+        mended = model(seen, "Interval(left, right) ~ x1 + x2", distribution="gamma").fit()
+    assert tied.cov_re.iloc[0, 0] < exact.cov_re.iloc[0, 0] / 2
+    assert_allclose(mended.cov_re, exact.cov_re, rtol=0.1)
 
 
 def test_repeated_rows_give_a_warning(data):

@@ -26,7 +26,7 @@ from statsurv.inference.covariance import MODEL_BASED, NO_DATA
 from statsurv.inference.curves import baseline
 from statsurv.inference.curves.frailty import FrailtyCurves
 from statsurv.inference.diagnostics.concordance import concordance_of_fit
-from statsurv.inference.frailty import ClusterUnits, Components, variance_table
+from statsurv.inference.frailty import ClusterUnits, Components, tied_hazard, variance_table
 from statsurv.inference.units import Units
 from statsurv.models.base.diagnostics import chosen_causes, on_rows
 from statsurv.models.base.estimator import Estimator, Transformations
@@ -37,6 +37,7 @@ from statsurv.models.frailty.structure import Clusters, RandomTerms
 from statsurv.transformations import Transformation
 
 LARGE_VARIANCE = 25.0
+TIE_BIAS = 0.5  # standard errors
 
 
 @saved("frailty.estimator")
@@ -249,6 +250,13 @@ class FrailtyFit(Fit):
                 "nodes, so the variances are rough. Use fewer random effects."
             )
             notes.append(Note(text, ConvergenceWarning))
+        if tied_hazard(self.whole.frailty) ** 2 * (self.summary.n_clusters or 0) > TIE_BIAS**2:
+            text = (
+                "So many event times are tied that the variance and the coefficients are biased "
+                "towards 0. If the times were rounded, write each as an Interval(left, right) of "
+                "its day, month or year; recurrences need finer times."
+            )
+            notes.append(Note(text, UserWarning))
         entry_matters = estimator.truncated or not estimator.transformation.is_identity
         if entry_matters and (seen.entry != ORIGIN).all():
             text = (
