@@ -170,7 +170,7 @@ class Inputs:
         They may in Cox's model and in rates, where each row enters the likelihood by itself.
         """
         options, needs = self.options, self.needs
-        by_subject = (options.freq_weights, options.sampling, needs.cluster, needs.extra or None)
+        by_subject = (options.freq_weights, options.sampling, needs.extra or None)
         has_rows = self.subject is not None and self.times.start is not None
         return has_rows and needs.gaps and all(one is None for one in by_subject)
 

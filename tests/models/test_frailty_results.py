@@ -98,6 +98,16 @@ def test_the_mean_count_and_the_residuals_of_recurrences():
     assert_allclose(summed * res.cov_re.iloc[0, 0], res.random_effects["estimate"], atol=2e-3)
 
 
+def test_a_subject_may_change_strata_in_cox_s_model():
+    data = ss.datasets.load("cgd").eval("again = enum > 1")
+    build = partial(model, data, "Surv(tstart, tstop, status) ~ treat", strata="again")
+    joined, rows = build(groups="id", subject="id").fit(), build(groups="id").fit()
+    assert_allclose(joined.summary_frame(), rows.summary_frame(), atol=1e-6)
+    assert joined.nobs == len(joined.residuals(collapse=True)) == 128
+    with pytest.raises(ValueError, match="groups must be the same on all of a subject's rows"):
+        build(groups="again", subject="id")
+
+
 def test_the_covariances_agree(data):
     build = partial(model, data, distribution="gamma")
     res = build().fit()

@@ -1,6 +1,7 @@
 """The fitted coefficients, variances and baselines of the frailty model."""
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -27,9 +28,15 @@ NEAR_ZERO = 0.1  # of an SD
 def solve_frailty(problem: FrailtyProblem, settings: Settings) -> "FrailtyEstimate":
     """Maximize the marginal likelihood. `settings` describes the coefficients alone."""
     estimate = _solve(FrailtyLikelihood(problem), settings, problem.effects.start())
-    free = settings.free(problem.n_params)
+    free, k = settings.free(problem.n_params), len(estimate.theta)
+    if estimate.converged and (np.abs(estimate.theta) < NEAR_ZERO).any():
+        # A variance of 0 has a score of 0 even where it is a minimum.
+        information = np.nan_to_num(estimate.information()[-k:, -k:])
+        if np.linalg.eigvalsh(information)[0] < 0:
+            again = estimate.solve_from(estimate.restart(), np.append(free, np.ones(k, dtype=bool)))
+            estimate = again if again.loglike > estimate.loglike else estimate
     if settings.maxiter != 0 and free.any():
-        estimate.check_identified(np.pad(free, (0, len(estimate.theta))))
+        estimate.check_identified(np.pad(free, (0, k)))
     return estimate
 
 
@@ -38,6 +45,7 @@ def _solve(
 ) -> "FrailtyEstimate":
     beta = np.zeros(likelihood.frailty.n_params) if settings.start is None else settings.start
     free = np.append(settings.free(len(beta)), np.full(len(theta), not hold_theta))
+    is_coefficient = np.arange(len(free)) < len(beta)
     method = em if settings.method == "em" else newton
     maxiter = method.MAXITER if settings.maxiter is None else settings.maxiter
     with np.errstate(all="ignore"):  # an impossible point has the value -inf, and is refused
@@ -49,6 +57,10 @@ def _solve(
                 "The likelihood cannot be computed at the start: the offset, or start_params, "
                 "makes the hazards too extreme. Check their units."
             )
+        if maxiter and not len(likelihood.terms.within):
+            # After one step of EM, Newton's first is seldom wild. With intervals, EM would
+            # spread the jumps over every point.
+            start = cast(MarginalEvaluation, em.update(likelihood, start, free & is_coefficient))
         found = maximize(likelihood, start, free, maxiter, settings.tol or method.TOL, method is em)
     return FrailtyEstimate(likelihood, found)
 

@@ -194,7 +194,7 @@ class FrailtyFit(Fit):
         seen = sample.follow_up
         values = np.bincount(last_row, of_episodes, seen.n_rows)
         if collapse and sample.has_subject:
-            return pd.Series(seen.by_subject(values), sample.ids, name=kind)
+            return sample.by_subject(seen.by_subject(values))[0].rename(kind)
         if len(last_row) < seen.n_rows:
             raise ValueError("These residuals belong to subjects, not rows. Pass collapse=True.")
         return on_rows(sample, values)[0].rename(kind)

@@ -13,7 +13,7 @@ from statsurv._saved import saved
 from statsurv._typing import BoolArray, FloatArray, IntArray
 from statsurv.data import columns
 from statsurv.data.formula.design import Design
-from statsurv.data.levels import Levels, encode
+from statsurv.data.levels import Levels, encode, per_group
 from statsurv.data.sample import Sample
 from statsurv.data.schema import NewRows, Schema
 from statsurv.estimation.linalg import first_dependence
@@ -37,6 +37,11 @@ class Clusters:
         """Label the sample's clusters by the user's columns, and check their weights."""
         member = sample.cluster
         assert member is not None
+        if sample.pieces is not None:
+            seen, index = sample.histories, sample.frame.index
+            per_group(
+                sample.follow_up.by_row(member), seen.subject, seen.first_row[:-1], index, "groups"
+            )
         first = np.empty(member.max() + 1, dtype=np.intp)
         first[member] = np.arange(len(member))
         rows = sample.position[sample.follow_up.first_row[first]]
