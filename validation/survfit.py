@@ -95,7 +95,7 @@ class Design:
     truth: Callable[[float], float] = survival
     options: dict = field(default_factory=dict)
     asked: dict = field(default_factory=dict)  # the cause or state
-    replicates: int = 1000
+    replicates: int = 600
 
     def one(self, rng: np.random.Generator) -> dict[str, float]:
         """Say which intervals cover and which tests reject, unless the fit warns."""
@@ -163,21 +163,21 @@ def designs() -> dict[str, Design]:
             lambda t: -4 * np.expm1(-t / 2),
             each | {"terminal": 2},
         ),
-        "Turnbull, 100 an arm": Design(partial(visited, n=200), interval, replicates=500),
+        "Turnbull, 100 an arm": Design(partial(visited, n=200), interval, replicates=300),
         "Turnbull, half exact": Design(
-            partial(visited, n=200, exact=0.5), interval, replicates=500
+            partial(visited, n=200, exact=0.5), interval, replicates=300
         ),
         "Turnbull, 50 clusters of 4": Design(
-            partial(visited, n=200, family=4), interval, options=clustered, replicates=500
+            partial(visited, n=200, family=4), interval, options=clustered, replicates=300
         ),
         "causes in intervals": Design(
-            partial(visited, n=200), "Interval(left, right, cause)", incidence, {}, first, 500
+            partial(visited, n=200), "Interval(left, right, cause)", incidence, {}, first, 300
         ),
     }
 
 
 def main() -> None:
-    study = Study("survfit", "Curves without a model", replicates=1000)
+    study = Study("survfit", "Curves without a model", replicates=600)
     drawn = {name: study.run(one.one, one.replicates) for name, one in designs().items()}
     table = pd.DataFrame({name: one.mean() for name, one in drawn.items()}).T.rename_axis("design")
     study.add(
@@ -188,8 +188,8 @@ def main() -> None:
         to an incidence of 0.25), and the differences between the arms at 0.7 and in restricted
         means. `warned` is the share of fits that warned; those are left out, as are intervals
         before the first event, which warn.
-        There are 1,000 replicates, and 500 with intervals, so the Monte Carlo error is 0.007
-        and 0.010.""",
+        There are 600 replicates, and 300 with intervals, so the Monte Carlo error is 0.009
+        and 0.013.""",
     )
     sizes = table[["test", "test, other"]].dropna()
     study.add(

@@ -11,20 +11,6 @@ cdef enum:
     BLOCK = 16  # steps at each leaf of the tree of products
 
 
-cdef void _link(
-    const Py_ssize_t[::1] start,
-    const Py_ssize_t[::1] stop,
-    Py_ssize_t[::1] head,
-    Py_ssize_t[::1] following,
-) noexcept nogil:
-    """Chain, at each tick, the stops (item i) and the late starts (item rows + i)."""
-    cdef Py_ssize_t i, n = stop.shape[0]
-    for i in range(n):
-        following[i], head[stop[i]] = head[stop[i]], i
-        if start[i] > 0:
-            following[n + i], head[start[i]] = head[start[i]], n + i
-
-
 def number_steps(
     const Py_ssize_t[::1] start,  # ticks
     const Py_ssize_t[::1] stop,
@@ -38,7 +24,11 @@ def number_steps(
     """Place the rows among the event times of their strata, in one sweep and with no sort."""
     cdef Py_ssize_t i, s, tick, following, n = stop.shape[0]
     with nogil:
-        _link(start, stop, head, bounds)  # each link is overwritten once the sweep has used it
+        # Until the sweep reaches them, `bounds` links the stops and starts at each tick.
+        for i in range(n):
+            bounds[i], head[stop[i]] = head[stop[i]], i
+            if start[i] > 0:
+                bounds[n + i], head[start[i]] = head[start[i]], n + i
         for tick in range(head.shape[0]):
             i = head[tick]
             while i >= 0:
@@ -52,6 +42,12 @@ def number_steps(
                 bounds[i], i = count[s], following
 
 
+cdef struct Change:  # to a risk set; two doubles wide
+    double count  # negative for an exit
+    int stratum
+    int group  # twice the group, plus 1 for an event
+
+
 def log_rank(
     const Py_ssize_t[::1] start,  # ticks
     const Py_ssize_t[::1] stop,
@@ -60,8 +56,8 @@ def log_rank(
     const Py_ssize_t[::1] stratum,
     const double[::1] count,  # whole numbers, so that leaving the risk set is exact
     double rho,
-    Py_ssize_t[::1] head,  # (ticks,) work, -1 in
-    Py_ssize_t[::1] following,  # (2 × rows,) work
+    Py_ssize_t[::1] place,  # (ticks + 1,) work, zeros in
+    double[:, ::1] room,  # (rows + late starts, 2) work
     double[:, ::1] at_risk,  # (strata, groups) work, zeros in
     double[::1] events,  # (strata,) work, zeros in
     double[::1] survival,  # (strata,) work, ones in
@@ -70,23 +66,32 @@ def log_rank(
     double[:, ::1] products,  # (groups, groups) zeros in; out, minus the covariance's lower triangle
 ):
     """Sum the log-rank test's terms, with the hypergeometric covariance, in one sweep."""
-    cdef Py_ssize_t i, s, g, h, tick, n = stop.shape[0], groups = at_risk.shape[1]
+    cdef Py_ssize_t i, s, g, h, tick, first = 0, groups = at_risk.shape[1]
     cdef double total, weight, hazard, spread
+    cdef Change* changes = <Change*> &room[0, 0]
     with nogil:
-        _link(start, stop, head, following)
-        for i in range(n):
-            if start[i] == 0:
+        # Sorting copies of the rows, by counting, lets the sweep read memory in order.
+        for i in range(stop.shape[0]):
+            place[stop[i] + 1] += 1
+            place[start[i] + 1] += start[i] > 0
+        for tick in range(1, place.shape[0]):
+            place[tick] += place[tick - 1]
+        for i in range(stop.shape[0]):
+            changes[place[stop[i]]] = Change(-count[i], stratum[i], 2 * group[i] + (kind[i] >= 0))
+            place[stop[i]] += 1
+            if start[i] > 0:
+                changes[place[start[i]]] = Change(count[i], stratum[i], 2 * group[i])
+                place[start[i]] += 1
+            else:
                 at_risk[stratum[i], group[i]] += count[i]
-        for tick in range(head.shape[0]):
-            i = head[tick]
-            while i >= 0:
-                if i < n and kind[i] >= 0:
-                    events[stratum[i]] += count[i]
-                    observed[group[i]] += count[i] * _power(survival[stratum[i]], rho)
-                i = following[i]
-            i = head[tick]
-            while i >= 0:
-                s = stratum[i if i < n else i - n]
+        for tick in range(place.shape[0] - 1):
+            for i in range(first, place[tick]):
+                if changes[i].group & 1:
+                    s = changes[i].stratum
+                    events[s] -= changes[i].count
+                    observed[changes[i].group >> 1] -= changes[i].count * _power(survival[s], rho)
+            for i in range(first, place[tick]):
+                s = changes[i].stratum
                 if events[s] > 0:  # before the first change to this stratum's risk set
                     total = 0.0
                     for g in range(groups):
@@ -99,11 +104,8 @@ def log_rank(
                             products[g, h] += spread * at_risk[s, g] * at_risk[s, h]
                     survival[s] *= 1 - hazard
                     events[s] = 0.0
-                if i < n:
-                    at_risk[s, group[i]] -= count[i]
-                else:
-                    at_risk[s, group[i - n]] += count[i - n]
-                i = following[i]
+                at_risk[s, changes[i].group >> 1] += changes[i].count
+            first = place[tick]
 
 
 cdef inline double _power(double survival, double rho) noexcept nogil:
