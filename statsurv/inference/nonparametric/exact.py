@@ -44,9 +44,12 @@ class ExactCurves:
         return not self.table.kinds.leaves.all()
 
     @property
+    def _is_kaplan_meier(self) -> bool:
+        return len(self.table.kinds.origin) == 1 and self.integral.opening is None
+
+    @property
     def uses_greenwood(self) -> bool:
-        kinds, is_mixed = self.table.kinds, self.integral.opening is not None
-        return len(kinds.origin) == 1 and not (self.is_robust or is_mixed)
+        return self._is_kaplan_meier and not self.is_robust
 
     def times(self, group: int) -> FloatArray:
         return self.clock[self.table.ticks[self.integral.steps(group)]]
@@ -77,14 +80,11 @@ class ExactCurves:
     def _band(self, group: int, state: int, levels: IntArray) -> WaldBand:
         values = self._levels(group, state)[levels]
         variance = self._variance(group, state, levels)
-        if len(self.table.kinds.origin) == 1:  # with nobody left, the error cannot be estimated
-            variance[self._is_exhausted(group)[levels]] = np.nan
+        if self._is_kaplan_meier:  # with nobody left, the error cannot be estimated
+            variance[self.integral.levels(group, 0)[levels] == 0] = np.nan
         else:
             variance[(values == 0) | ((values == 1) & (self._scale(state) != "log"))] = 0.0
         return WaldBand(values, np.sqrt(variance), self._scale(state))
-
-    def _is_exhausted(self, group: int) -> np.ndarray:
-        return self.integral.levels(group, 0) == 0
 
     # Variances
 

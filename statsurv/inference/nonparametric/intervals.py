@@ -98,6 +98,8 @@ class IntervalCurves:
         last = seen.times[seen.stop[seen.stratum == group].max()]
         grid = trace(self.plotted_times(group), last)
         curve, band = self.values(group, state, steps), self.band(group, state, grid)
+        # A limit that holds from just after a visit is reported at the visit.
+        grid = seen.times[np.searchsorted(seen.times, grid, side="right") - 1].clip(min=0)
         return inverted((steps, curve), (grid, band), probabilities, last, falls=state == 0)
 
     def means(self, state: int, times: FloatArray, is_area: bool) -> tuple[FloatArray, list[Means]]:

@@ -36,7 +36,7 @@ def of_fit(
             "Rows start where others stop, as in long data, but without subject= the standard "
             "errors take each row for a subject. If subjects have several rows, pass subject=."
         )
-    if table.start.any() and not events.states and not sample.follow_up.interval_censored.any():
+    if table.start.any() and not sample.follow_up.interval_censored.any():
         yield from _thin_start(sample, table, groups)
 
 
@@ -78,7 +78,7 @@ def _thin_start(sample: Sample, table: RiskTable, groups: Groups) -> Iterator[st
         steps = slice(*table.first[group : group + 2])
         most = np.maximum.accumulate(at_risk[steps][::-1])[::-1]
         is_thin = (at_risk[steps] < FEW_AT_RISK) & (most >= 4 * FEW_AT_RISK)
-        if not sample.has_subject or table.kinds.leaves.all():  # a fall to 0 is for good
+        if table.kinds.n_risk_states == 1:  # a fall to 0 is for good
             is_thin |= (table.staying[steps, 0] == 0) & (np.arange(len(most)) < len(most) - 1)
         if is_thin.any():
             found[group] = follow_up.times[table.ticks[steps][is_thin][-1]]
