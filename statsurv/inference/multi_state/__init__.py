@@ -1,0 +1,1 @@
+"""The probabilities of states, from the hazards of the transitions between them."""

@@ -1,0 +1,249 @@
+"""The predictions of a multi-state model: what may be asked, and who answers it."""
+
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from statsurv._checks import choice, listing
+from statsurv._typing import FloatArray
+from statsurv.data.columns import where
+from statsurv.data.schema import NewRows
+from statsurv.data.states import States
+from statsurv.inference.curves.accumulation import Rows, runs
+from statsurv.inference.curves.bands import Band, WaldBand
+from statsurv.inference.curves.delta import INFLUENCE_CELLS
+from statsurv.inference.curves.hazard import HazardCurves
+from statsurv.inference.curves.prediction import Means, Request
+from statsurv.inference.curves.protocol import ENTRIES_AT_ONCE, TIMES_AT_ONCE, Curves
+from statsurv.inference.multi_state import errors
+from statsurv.inference.multi_state.grid import Transition
+from statsurv.inference.multi_state.product import Product, Question
+
+OF_ONE_HAZARD = ("cumhaz", "linear")
+
+
+@dataclass(frozen=True)
+class StateRequest(Request):
+    """A request whose `cause` is a state, or for a hazard a transition."""
+
+    key: str = "cause"
+    falls: bool = True  # the process starts in a state that counts
+
+    def wald_band(self, estimate: FloatArray, se: FloatArray) -> WaldBand:
+        if self.which not in ("state", "rmst"):
+            return super().wald_band(estimate, se)
+        top = self.points if self.which == "rmst" else 1.0
+        if self.which == "rmst" and self.cause is not None and self.entry is not None:
+            top = np.maximum(top - (self.entry[:, None] if np.ptp(self.entry) else self.entry[0]), 0)
+        return WaldBand(estimate, se, "survival" if self.falls else "incidence", top)
+
+
+@dataclass(frozen=True, eq=False)
+class StateCurves(Curves):
+    """Product integrals of the transitions' hazards. Survival is not being absorbed."""
+
+    hazards: HazardCurves  # of each transition
+    states: States
+    has_causes: bool  # every transition leaves the first state, and has its target's label
+    tied: list[FloatArray] | None  # under Efron's rule, the events at each transition's jumps
+    start: int
+    state: int | None = None  # the one that was asked for
+    entry: float | None = None  # for a request that has none
+    is_conditional: bool = False
+
+    # What can be asked for
+
+    @property
+    def kinds(self) -> tuple[str, ...]:
+        kinds = ("survival", "state", "cif", "quantile", "rmst")
+        return kinds if self.is_conditional else (*kinds, *OF_ONE_HAZARD)
+
+    def default_kind(self, cause: Hashable) -> str:
+        return "state" if self.state is not None else "survival" if cause is None else "cif"
+
+    def why_not(self, which: str) -> str:
+        if which in OF_ONE_HAZARD:
+            return "a transition's hazard does not depend on entry= or start_state="
+        return super().why_not(which)
+
+    def conditional(self) -> "StateCurves":
+        return replace(self, is_conditional=True)
+
+    def find_transition(self, label: Any, option: str = "cause=") -> int:
+        """Give the number of a cause, or of a transition by its name or its two states."""
+        labels = list(self.hazards.cause_labels or ())
+        if isinstance(label, tuple) and len(label) == 2 and not self.has_causes:
+            label = "{}_to_{}".format(*label)
+        return labels.index(choice(option.removesuffix("="), label, labels))
+
+    def request(
+        self,
+        rows: NewRows,
+        which: str,
+        points: FloatArray,
+        cause: Hashable,
+        entry: FloatArray | None,
+    ) -> StateRequest:
+        if entry is None and self.entry is not None:
+            entry = np.full(len(rows.index), self.entry)
+        if self.state is not None and (cause is not None or which not in ("state", "rmst")):
+            raise ValueError(
+                "state= goes with which='state' or 'rmst', and without cause=. For the cumulative "
+                "incidence of a state, ask for which='cif' and name the state as cause=."
+            )
+        if which in OF_ONE_HAZARD:
+            labels = list(self.hazards.cause_labels or ())
+            if cause is None and len(labels) > 1:
+                raise ValueError(f"which={which!r} needs cause=, one of {listing(labels)}.")
+            label = labels[0 if cause is None else self.find_transition(cause)]
+            key = "cause" if self.has_causes else "transition"
+            return StateRequest(rows, which, points, label, None, key)
+        state = self._read_state(which, cause)
+        label = None if state is None else self.states.labels[state]
+        key, falls = "cause" if self.state is None else "state", state in (None, self.start)
+        return StateRequest(rows, which, points, label, entry, key, falls)
+
+    def _read_state(self, which: str, cause: Hashable) -> int | None:
+        states = self.states
+        if which == "state" and self.state is None:
+            raise ValueError(f"which='state' needs state=, one of {listing(states.labels)}.")
+        if self.state is not None:
+            return self.state
+        if cause is None:
+            if self._occupied.all():
+                raise ValueError(
+                    f"which={which!r} describes the time to an absorbing state, but subjects leave "
+                    f"each of {listing(states.labels)}. Name a state with state=."
+                )
+            return None
+        if which == "survival":
+            raise ValueError(
+                "which='survival' describes the first event of any cause, so it takes no cause=. "
+                "For one cause, ask for which='cif'."
+            )
+        reached = sorted({to for _, to in states.transitions} - {self.start})
+        return states.labels.index(choice("cause", cause, [states.labels[to] for to in reached]))
+
+    def check(self, request: Request) -> None:
+        super().check(request)
+        if request.entry is None:
+            return
+        if (late := request.rows.valid & (request.entry > self.last_time)).any():
+            raise ValueError(
+                f"entry lies beyond the last observed time, {self.last_time:g}, where the data say "
+                f"nothing: {where(late, request.rows.index)}."
+            )
+
+    # From requests to products
+
+    @property
+    def _occupied(self) -> np.ndarray:
+        """Mark the states that do not absorb."""
+        origins = [origin for origin, _ in self.states.transitions]
+        return np.isin(np.arange(len(self.states.labels)), origins)
+
+    def _question(self, request: Request) -> tuple[Question, int | None]:
+        """Also give the state that is made absorbing, since only its first visit counts."""
+        state, wanted = None, self._occupied ^ (request.which == "cif")
+        if request.cause is not None:
+            state = self.states.labels.index(request.cause)
+            wanted = np.arange(len(wanted)) == state
+        question = Question(self.start, wanted.astype(float), request.which == "rmst")
+        return question, state if self.state is None else None
+
+    def _products(self, request: Request) -> Iterator[Product]:
+        """Group the curves by stratum. Each entry lengthens a grid, so a group has few."""
+        new, hazards, (question, absorbing) = request.rows, self.hazards, self._question(request)
+        used = {k: one for k, one in enumerate(self.states.transitions) if one[0] != absorbing}
+        sources = {
+            k: Rows(
+                hazards.covariates(new, k),
+                new.offset,
+                new.start,
+                new.stop,
+                self.params[hazards.estimate.baselines[k].columns],
+            )
+            for k in used
+        }
+        first_row = np.searchsorted(new.curve, np.arange(request.n_curves + 1))
+        entries = np.full(request.n_curves, -np.inf) if request.entry is None else request.entry
+        batch = np.unique(entries, return_inverse=True)[1] // ENTRIES_AT_ONCE
+        order = np.lexsort((batch, new.stratum))
+        changes = np.diff(new.stratum[order]) | np.diff(batch[order])
+        for curves in np.split(order, np.flatnonzero(changes) + 1):
+            transitions = []
+            for k, (origin, target) in used.items():
+                steps = hazards.stratum_steps(k, int(new.stratum[curves[0]]))
+                tied = None if self.tied is None else self.tied[k][steps.own]
+                transitions.append(Transition(k, origin, target, steps, tied))
+            yield Product(question, transitions, sources, first_row, entries, curves)
+
+    # The protocol
+
+    def all_times(self) -> FloatArray:
+        return self.hazards.all_times()
+
+    def default_times(self) -> FloatArray:
+        return self.hazards.default_times()
+
+    def linear_design(self, request: Request) -> FloatArray:
+        return self.hazards.linear_design(request)
+
+    def occupation(self, request: Request) -> FloatArray:
+        """Give the probability of every state: (states, curves, times)."""
+        found = np.empty((len(self.states.labels), request.n_curves, len(request.points)))
+        for product in self._products(request):
+            for curves, states in product.states(request.points, request.n_curves):
+                found[:, curves] = np.moveaxis(states, 2, 0)
+        return found
+
+    def evaluate(self, request: Request) -> FloatArray:
+        if request.which == "cumhaz":
+            return self.hazards.evaluate(request)
+        times, found = request.points, np.empty((request.n_curves, len(request.points)))
+        for product in self._products(request):
+            for curves, states in product.states(times, request.n_curves):
+                found[curves] = states @ product.question.wanted
+        if request.which != "rmst":
+            return np.minimum(found, 1.0, out=found)
+        if request.cause is None and request.entry is not None:  # as in every model, from time 0
+            found += np.minimum(request.entry[:, None], times)
+        return found
+
+    def values(self, request: Request) -> FloatArray:
+        return super().values(request) if request.which == "quantile" else self.evaluate(request)
+
+    def errors(self, request: Request) -> FloatArray:
+        if request.which == "cumhaz":
+            return self.hazards.errors(request)
+        uncertainty, order = self.hazards.uncertainty, np.argsort(request.points)
+        size = len(self.params) + uncertainty.n_jumps
+        size = len(uncertainty.units.copies) if uncertainty.model_based is None else size
+        found = np.zeros((size, request.n_curves, len(order)))
+        for product in self._products(request):
+            for curves, terms in errors.terms(product, request.points[order], uncertainty):
+                found[:, curves[:, None], order] = terms
+        return found
+
+    def se(self, request: Request) -> FloatArray:
+        products, uncertainty = self._products(request), self.hazards.uncertainty
+        return errors.standard_errors(products, request.n_curves, request.points, uncertainty)
+
+    def band(self, request: Request) -> Band:
+        return self.hazards.band(request) if request.which == "cumhaz" else super().band(request)
+
+    def averages(self, requests: list[Request]) -> tuple[FloatArray, list[Means]]:
+        if requests[0].which == "cumhaz":
+            return self.hazards.averages(requests)
+        uncertainty, times = self.hazards.uncertainty, requests[0].points
+        weights, count, order = uncertainty.units.weights, len(requests), np.argsort(times)
+        means, covariance = np.empty((count, len(times))), np.empty((len(times), count, count))
+        settings = [list(self._products(one)) for one in requests]
+        most = min(TIMES_AT_ONCE, 4 * INFLUENCE_CELLS // (count * len(weights)))
+        for at in (order[part] for part in runs(len(times), 1, most)):
+            each = np.stack([self.evaluate(replace(one, points=times[at])) for one in requests], 1)
+            means[:, at] = np.tensordot(weights / weights.sum(), each, 1)
+            covariance[at] = errors.covariance_of_means(settings, each, times[at], uncertainty)
+        return means, [Means(means, covariance)]
