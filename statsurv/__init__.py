@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from statsurv.models.frailty import FrailtyModel
     from statsurv.models.location_scale import LocationScaleModel
     from statsurv.models.measurement_error import MeasurementErrorCox
+    from statsurv.models.multi_state import MultiStateModel
     from statsurv.models.phreg import PHReg
     from statsurv.models.proportional_rate import ProportionalRateModel
     from statsurv.models.saving import load
@@ -39,6 +40,7 @@ __all__ = [
     "LocationScaleModel",
     "Logarithmic",
     "MeasurementErrorCox",
+    "MultiStateModel",
     "PHReg",
     "ProportionalRateModel",
     "ShapeSizeModel",
@@ -64,6 +66,7 @@ _HOMES = {
     "LocationScaleModel": "models.location_scale",
     "Logarithmic": "transformations",
     "MeasurementErrorCox": "models.measurement_error",
+    "MultiStateModel": "models.multi_state",
     "PHReg": "models.phreg",
     "ProportionalRateModel": "models.proportional_rate",
     "ShapeSizeModel": "models.shape_size",

@@ -164,10 +164,6 @@ class MultiStateEstimate(HazardEstimate):
     def baseline_covariance(self, loadings: Loadings) -> FloatArray:
         return np.sum([one.baseline_covariance(own) for one, own in self._split(loadings)], axis=0)
 
-    def jump_variances(self) -> FloatArray:
-        """Give each jump's model-based variance, for known coefficients."""
-        return np.concatenate([one.jump_variances() for one in self.parts])
-
     def _problems(self, problem: Problem) -> list[tuple[PartialEstimate, Problem]]:
         return [
             (one, replace(_part(problem, k), follow_up=one.problem.follow_up))

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 AXIS_LABELS = {
     "survival": "Survival probability",
     "cif": "Cumulative incidence",
+    "state": "Probability of the state",
     "cumhaz": "Cumulative hazard",
     "rmst": "Restricted mean survival time",
     "mean": "Mean number of events",
@@ -38,6 +39,7 @@ class Request:
     points: FloatArray  # times, or probabilities for "quantile"; in any order
     cause: Hashable = None
     entry: FloatArray | None = None  # of each curve, for those given survival so far
+    key: str = "cause"  # what `cause` is called in tables and figures
 
     @property
     def n_curves(self) -> int:
@@ -63,6 +65,12 @@ class Request:
     @property
     def axis(self) -> str:
         return "quantile" if self.which == "quantile" else "time"
+
+    @property
+    def label(self) -> str:
+        """What the curves show, for an axis."""
+        label = AXIS_LABELS[self.which]
+        return label if self.cause is None else f"{label}, {self.key} {self.cause}"
 
     def wald_band(self, estimate: FloatArray, se: FloatArray) -> WaldBand:
         """Form intervals on the scale that suits this kind of curve."""
@@ -90,6 +98,7 @@ class Prediction:
     def __init__(self, request: Request, band: Band) -> None:
         self._index, self._points, self._band = request.rows.index, request.points, band
         self._axis, self._cause, self._which = request.axis, request.cause, request.which
+        self._key = request.key
         self._missing = np.where(request.rows.valid, 0.0, np.nan)[:, None]
 
     @property
@@ -108,7 +117,7 @@ class Prediction:
         """Give a tidy frame with pointwise ``1 - alpha`` intervals."""
         keys: dict[str, pd.Index | list[Hashable]] = {"row": self._index}
         if self._cause is not None:
-            keys["cause"] = [self._cause] * len(self._index)
+            keys[self._key] = [self._cause] * len(self._index)
         frame = tidy(keys, self._axis, self._points, self._band, alpha)
         missing = np.isnan(self._missing).repeat(len(self._points))
         frame.loc[missing, ["estimate", "se", "ci_lower", "ci_upper"]] = np.nan
@@ -171,7 +180,7 @@ class StandardizedCurves:
         """Take estimates, (settings, times). Their intervals hold those of all `versions`."""
         self._settings, self._times, self._which = settings, request.points, request.which
         self._estimate, self._versions = estimate, versions
-        self._alpha, self._steps = alpha, steps
+        self._alpha, self._steps, self._label = alpha, steps, request.label
         bands = [request.wald_band(one.estimate, np.sqrt(one.variance)) for one in versions]
         band = Envelope(estimate, bands)
         self.curves = tidy(dict(settings.items()), "time", self._times, band, alpha)
@@ -208,6 +217,6 @@ class StandardizedCurves:
 
     def plot(self, ax: "Axes | None" = None) -> "Figure":
         """Draw the curves with their intervals."""
-        label = f"{AXIS_LABELS[self._which]}, standardized"
+        label = f"{self._label}, standardized"
         steps = self._steps and self._which != "rmst"
         return plot_curves(self.curves, list(self._settings), ylabel=label, steps=steps, ax=ax)

@@ -9,6 +9,7 @@ import numpy as np
 from statsurv._checks import warn
 from statsurv._typing import FloatArray
 from statsurv.data.columns import where
+from statsurv.data.schema import NewRows
 from statsurv.estimation.follow_up import RELATIVE_TIE
 from statsurv.inference.covariance import Covariance
 from statsurv.inference.curves.accumulation import runs
@@ -59,6 +60,8 @@ class Curves(ABC):
         """Say why this family lacks a kind of prediction that others have."""
         if which == "mean":
             return "that counts recurrent events, and a mean time is 'rmst'"
+        if which == "state":
+            return "that needs a MultiStateModel"
         if which == "linear":
             return "it has no single linear predictor"
         if "mean" in self.kinds:
@@ -72,6 +75,17 @@ class Curves(ABC):
         if cause is not None:
             raise ValueError("cause= does not apply to a model without competing risks.")
         return None
+
+    def request(
+        self,
+        rows: NewRows,
+        which: str,
+        points: FloatArray,
+        cause: Hashable,
+        entry: FloatArray | None,
+    ) -> Request:
+        """Put a request together. A family may add to it."""
+        return Request(rows, which, points, self.read_cause(cause, which), entry)
 
     def check(self, request: Request) -> None:
         """Warn where the data do not support a request."""

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from statsurv.data.schema import NewRows
 from statsurv.data.states import States
 from statsurv.inference.curves.accumulation import Rows, runs
 from statsurv.inference.curves.bands import Band, WaldBand
-from statsurv.inference.curves.delta import INFLUENCE_CELLS
+from statsurv.inference.curves.delta import INFLUENCE_CELLS, DeltaMethod
 from statsurv.inference.curves.hazard import HazardCurves
 from statsurv.inference.curves.prediction import Means, Request
 from statsurv.inference.curves.protocol import ENTRIES_AT_ONCE, TIMES_AT_ONCE, Curves
@@ -28,15 +27,23 @@ OF_ONE_HAZARD = ("cumhaz", "linear")
 class StateRequest(Request):
     """A request whose `cause` is a state, or for a hazard a transition."""
 
-    key: str = "cause"
     falls: bool = True  # the process starts in a state that counts
+
+    @property
+    def label(self) -> str:
+        if self.cause is None or self.which not in ("state", "rmst"):
+            return super().label
+        what = "Time spent" if self.which == "rmst" else "Probability of being"
+        return f"{what} in state {self.cause}"
 
     def wald_band(self, estimate: FloatArray, se: FloatArray) -> WaldBand:
         if self.which not in ("state", "rmst"):
             return super().wald_band(estimate, se)
         top = self.points if self.which == "rmst" else 1.0
         if self.which == "rmst" and self.cause is not None and self.entry is not None:
-            top = np.maximum(top - (self.entry[:, None] if np.ptp(self.entry) else self.entry[0]), 0)
+            top = np.maximum(
+                top - (self.entry[:, None] if np.ptp(self.entry) else self.entry[0]), 0
+            )
         return WaldBand(estimate, se, "survival" if self.falls else "incidence", top)
 
 
@@ -71,12 +78,12 @@ class StateCurves(Curves):
     def conditional(self) -> "StateCurves":
         return replace(self, is_conditional=True)
 
-    def find_transition(self, label: Any, option: str = "cause=") -> int:
+    def find_transition(self, label: Hashable) -> int:
         """Give the number of a cause, or of a transition by its name or its two states."""
         labels = list(self.hazards.cause_labels or ())
         if isinstance(label, tuple) and len(label) == 2 and not self.has_causes:
             label = "{}_to_{}".format(*label)
-        return labels.index(choice(option.removesuffix("="), label, labels))
+        return labels.index(choice("cause", label, labels))
 
     def request(
         self,
@@ -182,6 +189,11 @@ class StateCurves(Curves):
 
     # The protocol
 
+    @property
+    def _sandwich(self) -> DeltaMethod:
+        """Errors come from the subjects' influence, whatever the coefficients' covariance is."""
+        return replace(self.hazards.delta_method, model_based=None)
+
     def all_times(self) -> FloatArray:
         return self.hazards.all_times()
 
@@ -218,18 +230,16 @@ class StateCurves(Curves):
     def errors(self, request: Request) -> FloatArray:
         if request.which == "cumhaz":
             return self.hazards.errors(request)
-        uncertainty, order = self.hazards.uncertainty, np.argsort(request.points)
-        size = len(self.params) + uncertainty.n_jumps
-        size = len(uncertainty.units.copies) if uncertainty.model_based is None else size
-        found = np.zeros((size, request.n_curves, len(order)))
+        delta_method, order = self._sandwich, np.argsort(request.points)
+        found = np.zeros((len(delta_method.units.copies), request.n_curves, len(order)))
         for product in self._products(request):
-            for curves, terms in errors.terms(product, request.points[order], uncertainty):
+            for curves, terms in errors.terms(product, request.points[order], delta_method):
                 found[:, curves[:, None], order] = terms
         return found
 
     def se(self, request: Request) -> FloatArray:
-        products, uncertainty = self._products(request), self.hazards.uncertainty
-        return errors.standard_errors(products, request.n_curves, request.points, uncertainty)
+        products, delta_method = self._products(request), self._sandwich
+        return errors.standard_errors(products, request.n_curves, request.points, delta_method)
 
     def band(self, request: Request) -> Band:
         return self.hazards.band(request) if request.which == "cumhaz" else super().band(request)
@@ -237,13 +247,13 @@ class StateCurves(Curves):
     def averages(self, requests: list[Request]) -> tuple[FloatArray, list[Means]]:
         if requests[0].which == "cumhaz":
             return self.hazards.averages(requests)
-        uncertainty, times = self.hazards.uncertainty, requests[0].points
-        weights, count, order = uncertainty.units.weights, len(requests), np.argsort(times)
+        delta_method, times = self._sandwich, requests[0].points
+        weights, count, order = delta_method.units.weights, len(requests), np.argsort(times)
         means, covariance = np.empty((count, len(times))), np.empty((len(times), count, count))
         settings = [list(self._products(one)) for one in requests]
         most = min(TIMES_AT_ONCE, 4 * INFLUENCE_CELLS // (count * len(weights)))
         for at in (order[part] for part in runs(len(times), 1, most)):
             each = np.stack([self.evaluate(replace(one, points=times[at])) for one in requests], 1)
             means[:, at] = np.tensordot(weights / weights.sum(), each, 1)
-            covariance[at] = errors.covariance_of_means(settings, each, times[at], uncertainty)
+            covariance[at] = errors.covariance_of_means(settings, each, times[at], delta_method)
         return means, [Means(means, covariance)]

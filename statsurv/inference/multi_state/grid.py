@@ -38,7 +38,7 @@ class Grid:
     """Cells lie transition by transition. `cell` puts them in the order of the product."""
 
     transitions: list[Transition]  # those that have a cell
-    knots: list[IntArray]  # for each, the numbers of its jumps before each cell, and in all
+    edges: list[IntArray]  # for each, the numbers of its jumps before each cell, and in all
     size: FloatArray  # (cells,) the baseline's hazard
     # In the order of the product; see `statsurv._core.multi_state`.
     cell: IntArray
@@ -53,16 +53,16 @@ class Grid:
     def of(cls, transitions: Sequence[Transition], times: FloatArray, most: int | None) -> Self:
         """Reach the last of `times`, with a span ending at each, and about `most` spans more."""
         ends, is_single = _spans(transitions, times, most)
-        kept, knots, columns = [], [], [np.empty((7, 0))]
+        kept, edges, columns = [], [], [np.empty((7, 0))]
         for k, one in enumerate(transitions):
             counts = np.searchsorted(one.steps.times, ends, side="right")
             span = np.flatnonzero(np.diff(counts, prepend=0))
             if len(span):
                 kept.append(one)
-                knots.append(np.append(0, counts[span]))
+                edges.append(np.append(0, counts[span]))
                 turn = np.where(span % 2, len(transitions) - k, k) * ~is_single[span]
                 ids = np.broadcast_arrays(span, turn, one.origin, one.target)
-                columns.append(np.vstack([*ids, *_merged(one, knots[-1])]))
+                columns.append(np.vstack([*ids, *_merged(one, edges[-1])]))
         table = np.hstack(columns)
         span, turn, origin, target = table[:4].astype(np.intp)
         key = span * (len(transitions) + 1) + turn
@@ -71,14 +71,14 @@ class Grid:
         first = first if len(first) else np.zeros(1, dtype=np.intp)
         size, spread, when = table[4:]
         ordered = spread[cell], origin[cell], target[cell], first, when[cell]
-        return cls(kept, knots, size, cell, *ordered, ends[span[cell[first[:-1]]]])
+        return cls(kept, edges, size, cell, *ordered, ends[span[cell[first[:-1]]]])
 
     def steps_up_to(self, times: FloatArray) -> IntArray:
         return count_up_to(self.step_times, times)
 
     def sums(self, n_jumps: int) -> sparse.csc_array:
         """Give the loadings, on the jumps of all baselines, that add up each cell."""
-        pairs = zip(self.transitions, self.knots, strict=True)
+        pairs = zip(self.transitions, self.edges, strict=True)
         return sparse.hstack([one.steps.sums(at, n_jumps) for one, at in pairs], format="csc")
 
 
@@ -89,23 +89,23 @@ def _spans(
     pooled = np.concatenate([[], *(one.steps.times for one in transitions)])
     distinct, position = np.unique(pooled, return_inverse=True)
     needed = count_up_to(distinct, times)
-    knots = np.arange(needed.max() + 1)
-    if most is not None and len(knots) > most:
+    edges = np.arange(needed.max() + 1)
+    if most is not None and len(edges) > most:
         hazard = np.bincount(position, np.concatenate([one.jumps for one in transitions]))
-        scales = (np.append(0.0, one[: knots[-1]]) for one in (distinct, hazard.cumsum()))
-        knots = np.union1d(thin(most, np.sqrt(knots), *scales), needed)
-    return distinct[knots[1:] - 1], np.diff(knots) == 1
+        scales = (np.append(0.0, one[: edges[-1]]) for one in (distinct, hazard.cumsum()))
+        edges = np.union1d(thin(most, np.sqrt(edges), *scales), needed)
+    return distinct[edges[1:] - 1], np.diff(edges) == 1
 
 
-def _merged(transition: Transition, knots: IntArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+def _merged(transition: Transition, edges: IntArray) -> tuple[FloatArray, FloatArray, FloatArray]:
     """Give each cell's hazard, spread and mean time.
 
     Successive hazards δ leave the share Π(1 - δ). To second order that is 1 - h / (1 + spread × h),
     with h = Σδ. A lone jump has no spread.
     """
-    jumps, times = transition.jumps[: knots[-1]], transition.steps.times[: knots[-1]]
-    size = np.add.reduceat(jumps, knots[:-1])
-    shares = jumps / np.where(size > 0, size, 1.0).repeat(np.diff(knots))
-    squares = shares**2 if transition.tied is None else shares**2 / transition.tied[: knots[-1]]
-    spread = (1 - np.add.reduceat(squares, knots[:-1])) / 2
-    return size, spread, np.add.reduceat(shares * times, knots[:-1])
+    jumps, times = transition.jumps[: edges[-1]], transition.steps.times[: edges[-1]]
+    size = np.add.reduceat(jumps, edges[:-1])
+    shares = jumps / np.where(size > 0, size, 1.0).repeat(np.diff(edges))
+    squares = shares**2 if transition.tied is None else shares**2 / transition.tied[: edges[-1]]
+    spread = (1 - np.add.reduceat(squares, edges[:-1])) / 2
+    return size, spread, np.add.reduceat(shares * times, edges[:-1])

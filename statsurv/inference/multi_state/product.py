@@ -85,16 +85,16 @@ class Product:
         """
         width = len(grid.cell) * (len(times) + n_params // len(self.transitions))
         for block in self._blocks(width):
-            each = [one.with_slopes(at) for one, at in block._accumulations(grid)]
+            each = [one.with_gradients(at) for one, at in block._accumulations(grid)]
             hazard = _hazards([totals for totals, _ in each], len(block.curves))
             in_hazard = np.zeros((len(hazard), len(times), hazard.shape[1]))
             chain = block._chain(grid, times, hazard)
             kernels.differentiate(*chain, self.question.wanted, self._work(grid), in_hazard)
             gradient, at = np.zeros((len(hazard), len(times), n_params + hazard.shape[1])), 0
-            for one, (_, slopes) in zip(grid.transitions, each, strict=True):
-                own = in_hazard[..., at : (at := at + slopes.shape[2] - 1)]
+            for one, (_, in_params) in zip(grid.transitions, each, strict=True):
+                own = in_hazard[..., at : (at := at + in_params.shape[2] - 1)]
                 columns = one.steps.baseline.columns
-                gradient[..., columns] = own @ np.moveaxis(np.diff(slopes), 0, 2)
+                gradient[..., columns] = own @ np.moveaxis(np.diff(in_params), 0, 2)
             risk = hazard / np.where(grid.size > 0, grid.size, 1.0)
             np.multiply(in_hazard, risk[:, None], out=gradient[..., n_params:])
             yield block.curves, gradient
@@ -108,12 +108,14 @@ class Product:
         lengths = self.first_row[self.curves + 1] - low
         first = np.append(0, np.cumsum(lengths))
         rows = np.arange(first[-1]) + np.repeat(low - first[:-1], lengths)
-        for one, knots in zip(grid.transitions, grid.knots, strict=True):
-            yield Accumulation.of(one.steps, self.sources[one.number], rows, first), knots
+        for one, edges in zip(grid.transitions, grid.edges, strict=True):
+            yield Accumulation.of(one.steps, self.sources[one.number], rows, first), edges
 
     def _chain(self, grid: Grid, times: FloatArray, hazard: FloatArray) -> _Chain:
         entries, is_area = self.entries[self.curves], self.question.is_area
-        level = np.maximum(times, entries[:, None]) if is_area else np.ones((len(hazard), len(times)))
+        level = (
+            np.maximum(times, entries[:, None]) if is_area else np.ones((len(hazard), len(times)))
+        )
         jumps = grid.cell, grid.spread, grid.origin, grid.target, grid.first, grid.when * is_area
         ends = grid.steps_up_to(entries), grid.steps_up_to(times)
         return _Chain(hazard, *jumps, *ends, level, self.question.start)

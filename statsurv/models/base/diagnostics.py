@@ -114,9 +114,10 @@ class Diagnostics:
         return values[0] if len(values) == 1 else pd.Series(values, index, name="concordance")
 
     def check_fit(self, n_sim: int, seed: int) -> FitChecks:
-        return fit_checks(self.fit, self._tests(n_sim, seed))
+        return fit_checks(self.fit, self.tests(n_sim, seed))
 
-    def _tests(self, n_sim: int, seed: int) -> Iterator[tuple[Test, str, Hashable]]:
+    def tests(self, n_sim: int, seed: int) -> Iterator[tuple[Test, str, Hashable]]:
+        """Give each supremum test, with its term and its cause."""
         fit, estimate, fitted = self.fit, self.estimate, Fitted(self.estimate)
         for k, label in self.causes.items():
             names = fit.names[estimate.problem.columns[k]]

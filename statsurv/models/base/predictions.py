@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-MOST_PLOTTED = 50
+MOST_PLOTTED, MOST_PANELS = 50, 12
 ROW_OPTIONS = ("strata", "offset", "subject", "start")
 _FEWER = "Ask for fewer rows or times at once."
 
@@ -129,7 +129,7 @@ class Predictions:
                 f"The prediction is NaN where a needed value is missing: "
                 f"{columns.where(~rows.valid, rows.index)}."
             )
-        request = Request(rows, which, points, self.curves.read_cause(cause, which), entry)
+        request = self.curves.request(rows, which, points, cause, entry)
         if which != "linear":
             self.curves.check(request)
         return request
@@ -234,12 +234,11 @@ class Predictions:
             frame = pd.DataFrame({request.axis: grid, "estimate": estimate.ravel()})
         else:
             frame = self.prediction(request).summary_frame(alpha)
-        label = AXIS_LABELS[request.which]
         return plot_curves(
             *self.labelled(frame, new),
             x=request.axis,
             xlabel="Quantile" if which == "quantile" else "Time",
-            ylabel=label if request.cause is None else f"{label}, cause {request.cause}",
+            ylabel=request.label,
             steps=self.curves.is_step and which not in ("quantile", "rmst"),
             ax=ax,
         )
@@ -252,6 +251,15 @@ class Predictions:
                 "show, or use standardize(...).plot() for an average."
             )
         return new
+
+    def panels(self, exog: Any) -> tuple[NewRows, list[str]]:
+        """Read rows that get a panel each, and give the panels' titles."""
+        new = self.new_rows(exog)
+        if len(new.index) > MOST_PANELS:
+            raise ValueError(f"That would draw {len(new.index)} panels. Pass the few rows to show.")
+        title, names = self.legend(new)
+        titles = [f"{title}: {name}" if title else name for name in names]
+        return new, titles if len(titles) > 1 else [""]
 
     def labelled(self, frame: pd.DataFrame, new: NewRows) -> tuple[pd.DataFrame, list[str]]:
         """Add the legend's entries to a tidy frame of these rows' curves, and name that column."""

@@ -14,8 +14,6 @@ from statsurv.models.competing_risks.fit import CompetingRisksFit
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-MOST_PANELS = 12
-
 
 @saved("competing-risks.results")
 class CompetingRisksResults(SurvivalResults[CompetingRisksFit]):
@@ -47,13 +45,8 @@ class CompetingRisksResults(SurvivalResults[CompetingRisksFit]):
         2
         """
         asked, curves = Predictions.of(self._fit, rows), self._fit.curves
-        new = asked.new_rows(exog)
-        if len(new.index) > MOST_PANELS:
-            raise ValueError(f"That would draw {len(new.index)} panels. Pass the few rows to show.")
+        new, titles = asked.panels(exog)
         request = asked.request(new, "cif", times)
         request = replace(request, points=np.sort(request.points))
         incidence = np.where(new.valid[:, None], curves.incidences(request), np.nan)
-        title, names = asked.legend(new)
-        titles = [f"{title}: {name}" if title else name for name in names]
-        titles = titles if len(titles) > 1 else [""]
         return plot_stacked(request.points, incidence, curves.cause_labels, titles, ax)

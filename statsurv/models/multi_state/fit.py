@@ -20,6 +20,8 @@ from statsurv.inference.curves import baseline
 from statsurv.inference.curves.hazard import HazardCurves
 from statsurv.inference.diagnostics.report import FitChecks
 from statsurv.inference.multi_state.curves import StateCurves
+from statsurv.models.base.diagnostics import fit_checks
+from statsurv.models.base.equations import with_equations
 from statsurv.models.base.estimator import Estimator, ModelData
 from statsurv.models.base.fit import Fit
 from statsurv.models.base.notes import Facts
@@ -154,7 +156,9 @@ class MultiStateFit(Fit):
     def baseline_hazard(
         self, times: FloatArray | None, bandwidth: float | None, kernel: str, alpha: float
     ) -> pd.DataFrame:
-        each = [one.baseline_hazard(times, bandwidth, kernel, alpha) for one in self.transition_fits]
+        each = [
+            one.baseline_hazard(times, bandwidth, kernel, alpha) for one in self.transition_fits
+        ]
         for table, label in zip(each, self.estimator.labels, strict=True):
             table.insert(int("stratum" in table), self.key, label)
         bandwidths = [width for table in each for width in table.attrs.pop("bandwidths")]
@@ -167,13 +171,12 @@ class MultiStateFit(Fit):
     @cached_property
     def transition_fits(self) -> list[TransformationFit]:
         """The Cox model of each transition, on all rows. Those in other states have no length."""
-        sample, schema, fits = self.sample, self.schema, []
-        pieces = zip(schema.designs, self.estimate.parts, self.estimate.problem.columns, strict=True)
-        for key, part, at in pieces:
-            in_time = {"": schema.time_terms[key]} if key in schema.time_terms else {}
-            own = replace(schema, designs={"": schema.designs[key]}, time_terms=in_time)
-            seen, exog = part.problem.follow_up, {"": sample.exog[key]}
-            data = ModelData.of(replace(sample, schema=own, follow_up=seen, exog=exog))
+        sample, estimate, fits = self.sample, self.estimate, []
+        for key, part, at in zip(
+            sample.exog, estimate.parts, estimate.problem.columns, strict=True
+        ):
+            own = with_equations(sample, {"": key})
+            data = ModelData.of(replace(own, follow_up=part.problem.follow_up))
             estimator = TransformationEstimator(data, Logarithmic(0), self.estimator.ties, False)
             covariance = replace(self.covariance, matrix=self.covariance.matrix[at, at])
             shared = self.summary, self.settings, self.use_t
@@ -182,8 +185,8 @@ class MultiStateFit(Fit):
 
     def chosen(self, cause: Hashable) -> list[tuple[Any, str, TransformationFit]]:
         """Give the label, the prefix and the fit of one transition, or of all."""
-        each = zip(self.estimator.labels, self.schema.designs, self.transition_fits, strict=True)
-        return list(each) if cause is None else [list(each)[self.curves.find_transition(cause)]]
+        each = [*zip(self.estimator.labels, self.schema.designs, self.transition_fits, strict=True)]
+        return each if cause is None else [each[self.curves.find_transition(cause)]]
 
     def residuals(self, kind: str, cause: Hashable, collapse: bool) -> pd.Series | pd.DataFrame:
         chosen = self.chosen(cause)
@@ -207,14 +210,12 @@ class MultiStateFit(Fit):
         return pd.Series(values, name="concordance").rename_axis(self.key)
 
     def check_fit(self, n_sim: int, seed: int, cause: Hashable) -> FitChecks:
-        chosen = self.chosen(cause)
-        with_terms = [(label, one) for label, _, one in chosen if one.names]
-        tests = [
+        pending = (
             (test, term, label)
-            for label, one in with_terms or [(None, chosen[0][2])]  # which says why there is none
+            for label, _, one in self.chosen(cause)
             for test, term, _ in one.diagnostics(None).tests(n_sim, seed)
-        ]
-        return FitChecks(tests)
+        )
+        return fit_checks(self, pending)
 
     # The summary
 

@@ -15,6 +15,7 @@ from statsurv.data.reading import Needs
 from statsurv.data.sample import Sample
 from statsurv.data.source import Source
 from statsurv.data.states import NO_TRANSITION, Histories, States, read_histories
+from statsurv.models.base.equations import with_equations
 from statsurv.models.base.estimator import ModelData
 from statsurv.models.base.model import Option, SurvivalModel
 from statsurv.models.base.notes import Note
@@ -107,7 +108,7 @@ class MultiStateModel(SurvivalModel[MultiStateEstimator, MultiStateResults]):
             prefixes = histories.states.names
         states = histories.states
         keys = _choose_equations(own, states.labels[1:] if state is None else prefixes, prefixes)
-        data = ModelData.of(sample.with_equations(keys))
+        data = ModelData.of(with_equations(sample, keys))
         data = data.noting(*_check_events(data, states))
         self._use(MultiStateEstimator(data, ties, states, state is None, histories, (*partial,)))
 

@@ -70,7 +70,7 @@ class MultiStateResults(SurvivalResults[MultiStateFit]):
         """Stack the probabilities of all states, in a panel for each new row.
 
         With `which`, `cause` or ``state=``, draw that curve with its pointwise band instead. The
-        arguments are those of `predict`. `ax` is matplotlib axes, or a list with one for each panel.
+        arguments are those of `predict`. `ax` is matplotlib axes, or a list of one for each panel.
 
         Examples
         --------
