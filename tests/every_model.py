@@ -15,6 +15,7 @@ MODELS = {
     "odds": ("TransformationModel", INTERVAL, {"transformation": "po"}),
     "competing-risks": ("CompetingRisksModel", "Surv(time, cause)", {}),
     "fine-gray": ("FineGray", "Surv(time, cause)", {}),
+    "multi-state": ("MultiStateModel", "Surv(time, cause)", {}),
     "cox-aalen": ("CoxAalenModel", EXACT, {"additive": "arm"}),
     "measurement-error": ("MeasurementErrorCox", EXACT, MARKER),
     "continuous-mark": (

@@ -39,9 +39,8 @@ def method(call):
 
 def curve(which, **more):
     def predicted(model):
-        cause = (
-            {"cause": 1} if model == "competing-risks" and which not in ("survival", "rmst") else {}
-        )
+        has_causes = model in ("competing-risks", "multi-state")
+        cause = {"cause": 1} if has_causes and which not in ("survival", "rmst") else {}
         res, asked = clean_fit(model), {"which": which, **more, **cause}
         return res.predict(NEW, **asked), res.get_prediction(NEW, **asked).summary_frame()["se"]
 

@@ -6,6 +6,7 @@ from statsurv.simulate._cox_aalen import cox_aalen
 from statsurv.simulate._frailty import frailty
 from statsurv.simulate._location_scale import location_scale
 from statsurv.simulate._measurement_error import measurement_error
+from statsurv.simulate._multi_state import multi_state
 from statsurv.simulate._proportional_rate import proportional_rate
 from statsurv.simulate._shape_size import shape_size
 from statsurv.simulate._transformation import transformation
@@ -18,6 +19,7 @@ __all__ = [
     "frailty",
     "location_scale",
     "measurement_error",
+    "multi_state",
     "proportional_rate",
     "shape_size",
     "transformation",

@@ -1,8 +1,8 @@
 """The jumps of all transitions in one stratum, in the order in which the product takes them.
 
 For many curves, neighbouring jumps of a transition are merged into *cells*, so that the work for
-a curve does not grow with the sample. The transitions then take turns within a span of time, in
-an order that reverses from span to span, which is accurate to second order (Strang's splitting).
+a curve does not grow with the sample. The transitions then take turns within a span of time. Spans
+come in equal pairs, with opposite orders, which is accurate to second order (Strang's splitting).
 """
 
 from collections.abc import Sequence
@@ -52,7 +52,7 @@ class Grid:
     @classmethod
     def of(cls, transitions: Sequence[Transition], times: FloatArray, most: int | None) -> Self:
         """Reach the last of `times`, with a span ending at each, and about `most` spans more."""
-        ends, is_single = _spans(transitions, times, most)
+        ends, direction = _spans(transitions, times, most)
         kept, edges, columns = [], [], [np.empty((7, 0))]
         for k, one in enumerate(transitions):
             counts = np.searchsorted(one.steps.times, ends, side="right")
@@ -60,7 +60,7 @@ class Grid:
             if len(span):
                 kept.append(one)
                 edges.append(np.append(0, counts[span]))
-                turn = np.where(span % 2, len(transitions) - k, k) * ~is_single[span]
+                turn = np.array([0, k, len(transitions) - k])[direction[span]]
                 ids = np.broadcast_arrays(span, turn, one.origin, one.target)
                 columns.append(np.vstack([*ids, *_merged(one, edges[-1])]))
         table = np.hstack(columns)
@@ -84,17 +84,19 @@ class Grid:
 
 def _spans(
     transitions: Sequence[Transition], times: FloatArray, most: int | None
-) -> tuple[FloatArray, np.ndarray]:
-    """Give the last time of each span, and whether it is the only one with a jump."""
+) -> tuple[FloatArray, IntArray]:
+    """Give the last time of each span, and the direction of its turns: 0 if it has one time."""
     pooled = np.concatenate([[], *(one.steps.times for one in transitions)])
     distinct, position = np.unique(pooled, return_inverse=True)
     needed = count_up_to(distinct, times)
-    edges = np.arange(needed.max() + 1)
+    pairs = edges = np.arange(needed.max() + 1)
     if most is not None and len(edges) > most:
         hazard = np.bincount(position, np.concatenate([one.jumps for one in transitions]))
         scales = (np.append(0.0, one[: edges[-1]]) for one in (distinct, hazard.cumsum()))
-        edges = np.union1d(thin(most, np.sqrt(edges), *scales), needed)
-    return distinct[edges[1:] - 1], np.diff(edges) == 1
+        pairs = np.union1d(thin(most // 2, np.sqrt(edges), *scales), needed)
+        edges = np.union1d(pairs, (pairs[:-1] + pairs[1:]) // 2)
+    direction = np.where(np.isin(edges[1:], pairs), -1, 1) * (np.diff(edges) > 1)
+    return distinct[edges[1:] - 1], direction
 
 
 def _merged(transition: Transition, edges: IntArray) -> tuple[FloatArray, FloatArray, FloatArray]:

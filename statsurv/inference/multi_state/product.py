@@ -12,7 +12,8 @@ from statsurv.inference.curves.accumulation import Accumulation, Rows, runs
 from statsurv.inference.multi_state.grid import Grid, Transition
 
 EXACT_CELLS = 2**25  # curves × jumps, up to which every jump is visited
-SPANS = 160  # beyond that
+SPANS = 480  # beyond that; a probability is then within about 1e-4
+FEW_JUMPS = 1500  # for each transition, are all visited: spans would blur their heavy ties
 
 
 class Question(NamedTuple):
@@ -63,7 +64,8 @@ class Product:
 
     def states(self, times: FloatArray, n_curves: int) -> Iterator[tuple[IntArray, FloatArray]]:
         """Give blocks of curves, each with its (curves, times, states). `n_curves` counts all."""
-        grid = self.grid(times, None if n_curves * self.n_jumps <= EXACT_CELLS else SPANS)
+        is_exact = self.n_jumps <= max(EXACT_CELLS // n_curves, FEW_JUMPS * len(self.transitions))
+        grid = self.grid(times, None if is_exact else SPANS)
         order, n_states = np.argsort(times), len(self.question.wanted)
         for block in self._blocks(len(grid.cell) + len(times) * n_states):
             each = [one.totals(at) for one, at in block._accumulations(grid)]

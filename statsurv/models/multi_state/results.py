@@ -42,7 +42,7 @@ class MultiStateResults(SurvivalResults[MultiStateFit]):
     >>> data = ss.datasets.load("mgus2")
     >>> res = ss.MultiStateModel.from_formula("Surv(etime, cause) ~ age", data).fit()
     >>> res.predict({"age": 70}, "cif", [60, 120], cause=1).round(3).to_numpy().tolist()
-    [[0.037, 0.074]]
+    [[0.035, 0.069]]
     """
 
     @property
