@@ -20,9 +20,9 @@ def listing(values: Iterable[Any], most: int = 12) -> str:
     return ", ".join(map(repr, plain[:most])) + more
 
 
-def suggestion(word: Any, valid: Iterable[Any]) -> str:
+def suggestion(word: Any, valid: Iterable[Any], cutoff: float = 0.6) -> str:
     """Offer the valid word nearest to a misspelt one."""
-    close = get_close_matches(str(word), [str(one) for one in valid], n=1)
+    close = get_close_matches(str(word), [str(one) for one in valid], n=1, cutoff=cutoff)
     return f" Did you mean {close[0]!r}?" if close else ""
 
 

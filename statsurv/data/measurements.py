@@ -73,6 +73,9 @@ class MarkedDesign(Design):
     def factor_variables(self, term: str) -> list[list[Hashable]]:
         return self._holding(term).factor_variables(term)
 
+    def factor_labels(self, term: str) -> list[str]:
+        return self._holding(term).factor_labels(term)
+
     def factor_levels(self, term: str) -> FactorLevels | None:
         return self._holding(term).factor_levels(term)
 

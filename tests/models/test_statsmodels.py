@@ -170,9 +170,9 @@ def test_names_stay_text_in_csv(veteran):
     names = ["=1+1", 'a, "b"']
     x = veteran[["karno", "age"]].set_axis(names, axis=1)
     summary = ss.TransformationModel(veteran["time"], x, veteran["status"]).fit().summary()
-    rows = {row[0]: row for row in csv.reader(io.StringIO(summary.as_csv())) if row}
-    assert {"'=1+1", 'a, "b"'} <= set(rows)
-    assert float(rows["'=1+1"][1]) < 0
+    table = list(csv.reader(io.StringIO(summary.as_csv())))
+    assert {"'=1+1", 'a, "b"'} <= {row[0] for row in table if row}
+    assert [float(row[1]) < 0 for row in table if row[:1] == ["'=1+1"]] == [True, False]
 
 
 def test_a_column_stands_for_its_main_effects(veteran):

@@ -170,6 +170,10 @@ class Design:
             return [[self.variables[j] for j in self.terms[term]]]
         return [variables(one.node) for one in self._factors_of(term).values()]
 
+    def factor_labels(self, term: str) -> list[str]:
+        """Name the factors of a term."""
+        return [label(code) for code in self._factors_of(term)] or [term]
+
     def is_categorical(self, term: str) -> bool:
         """Whether every factor of a term is categorical."""
         factors = self._factors_of(term).values()

@@ -1,5 +1,7 @@
 """The methods of all results that concern the coefficients: tables, tests and resampling."""
 
+import warnings
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
@@ -10,25 +12,21 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 from statsurv._checks import choice, level, listing, warn
 from statsurv._typing import FloatArray, Seed
 from statsurv.data.formula.constraints import constraints
-from statsurv.graphics.forest import plot_forest
 from statsurv.inference import covariance, wald
 from statsurv.inference.resampling import Resampling, WeightedRefit, run_replicates
 from statsurv.models.base import hypotheses
 from statsurv.models.base.fit import Fit
 from statsurv.models.base.statsmodels_bases import ResultsBase, unwrap
-from statsurv.models.base.summary import Summary, Summary2, summarize
+from statsurv.models.base.summary import Summary, Summary2, describe_test, summarize
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
     from statsurv.models.base.model import SurvivalModel
 
 OwnFit = TypeVar("OwnFit", bound=Fit)
 
 
 class CoefficientResults(ResultsBase, Generic[OwnFit]):
-    """The first half of `SurvivalResults`."""
+    """The first part of `SurvivalResults`."""
 
     def __init__(self, model: "SurvivalModel[Any, Any]", fit: OwnFit) -> None:
         self.model = model
@@ -374,12 +372,43 @@ class CoefficientResults(ResultsBase, Generic[OwnFit]):
         title: str | None = None,
         alpha: float = 0.05,
     ) -> Summary:
-        """Summarize the data, the model, the coefficients and any warnings."""
+        """Summarize the data, the model, the coefficients, their ratios and any warnings.
+
+        The test that all coefficients are 0 is by the likelihood ratio where that is valid, and
+        otherwise Wald's.
+        """
         table, z = self.summary_frame(alpha=alpha), "t" if self.use_t else "z"
         table.columns = ["coef", "std err", z, f"P>|{z}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
         if xname is not None:
             table.index = xname
-        return summarize(self._fit, self._tables(table, alpha), yname, title)
+        tables = self._tables(table, alpha)
+        tables.insert(1, self._ratios(table))
+        return summarize(self._fit, tables, self._overall_test(), yname, title)
+
+    def _ratios(self, coefficients: pd.DataFrame) -> pd.DataFrame:
+        fit = self._fit
+        terms = (fit.estimator.data.terms[key] for key in fit.ratio_equations)
+        rows = sorted(j for equation in terms for at in equation.values() for j in at)
+        with np.errstate(over="ignore"):
+            ratios: pd.DataFrame = coefficients.iloc[rows, [0, -2, -1]].apply(np.exp)
+        return ratios.rename(columns={"coef": fit.ratio_label})
+
+    def _overall_test(self) -> str | None:
+        fit, p = self._fit, len(self.params)
+        if not (p and fit.ratio_equations == list(fit.estimator.data.terms)):
+            return None
+        if not (fit.why_no_likelihood_ratio or fit.why_no_profile):
+            with suppress(ValueError):  # results in format 1 may have neither data nor null fit
+                if np.isfinite(statistic := fit.profile.likelihood_ratio(range(p))):
+                    return describe_test("Likelihood ratio", wald.contrast_results(statistic, p))
+        if fit.why_no_wald or fit.estimate.diverging.any():
+            return None
+        return describe_test("Wald", self._global_wald())
+
+    def _global_wald(self) -> ContrastResults:
+        """Its degrees of freedom show any loss of rank, so that needs no warning."""
+        with warnings.catch_warnings(action="ignore", category=ValueWarning):
+            return self._test_columns(list(range(len(self.params))))
 
     def _tables(self, coefficients: pd.DataFrame, alpha: float) -> list[pd.DataFrame]:
         return [coefficients]
@@ -394,12 +423,3 @@ class CoefficientResults(ResultsBase, Generic[OwnFit]):
     ) -> Summary2:
         """Give `summary` in statsmodels' other layout, whose tables are DataFrames."""
         return Summary2(self.summary(yname, xname, title, alpha), float_format)
-
-    def plot_coefficients(
-        self, exp: bool = False, alpha: float = 0.05, ax: "Axes | None" = None
-    ) -> "Figure":
-        """Draw a forest plot of the coefficients, or with `exp` of their ratios."""
-        if not len(self.params):
-            raise ValueError("The model has no coefficients to plot.")
-        label = f"{self._fit.ratio_label if exp else 'Coefficient'} ({100 * (1 - alpha):g}% CI)"
-        return plot_forest(self.summary_frame(exp, alpha), label, exp, ax)

@@ -25,6 +25,7 @@ from statsurv.inference.curves.protocol import Curves
 from statsurv.inference.diagnostics.report import FitChecks
 from statsurv.inference.profile_likelihood import Known, ProfileLikelihood, design_effects
 from statsurv.inference.units import Units
+from statsurv.models.base.covariates import Counted, Covariates
 from statsurv.models.base.estimator import Estimator
 from statsurv.models.base.notes import Facts, Note
 
@@ -72,6 +73,7 @@ class Fit(ABC):
     notes: tuple[Note, ...] = ()
     # Found when the data are removed, so that the tables stay as they were.
     kept_profile: Known | None = field(default=None, kw_only=True)
+    kept_covariates: Covariates | None = field(default=None, kw_only=True)
 
     title: ClassVar[str]
     lacks: ClassVar[Mapping[str, str]] = {}  # why a method of the results is not available
@@ -90,6 +92,7 @@ class Fit(ABC):
             estimate=self.estimate.without_data(),
             covariance=replace(self.covariance, units=None),
             kept_profile=self._profile_to_keep() if self.has_data else self.kept_profile,
+            kept_covariates=self.covariates.anonymous(),
         )
 
     def _profile_to_keep(self) -> Known | None:
@@ -216,8 +219,31 @@ class Fit(ABC):
     # The summary
 
     @property
+    def heading(self) -> str:
+        """The model's usual name, which may depend on its options."""
+        return self.title
+
+    @property
     def ratio_label(self) -> str:
         return "exp(coefficient)"
+
+    @property
+    def ratio_equations(self) -> list[str]:
+        """The equations whose coefficients are logarithms of ratios."""
+        return list(self.estimator.data.terms)
+
+    @cached_property
+    def covariates(self) -> Covariates:
+        if not self.has_data:
+            return self.kept_covariates or Covariates({}, {})  # format 1 did not keep them
+        return Covariates.of(self.sample, self.estimator.data.terms, self.counted)
+
+    def counted(self, equation: str) -> Counted:
+        """Say which rows a table counts. An event in an interval is on its subject's last row."""
+        seen = self.sample.follow_up
+        events = seen.event.copy()
+        events[seen.last_row[seen.interval_censored]] = True
+        return Counted(True, events)
 
     @property
     def is_partial(self) -> bool:

@@ -1,5 +1,7 @@
 """Finding a fit's terms, and comparing nested fits."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.special import chdtrc
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
@@ -60,6 +62,27 @@ def likelihood_ratio(larger: Fit, smaller: Fit) -> tuple[float, float, int]:
         )
     statistic = max(statistic, 0.0)
     return statistic, float(chdtrc(df, statistic)), df
+
+
+def count_coefficients(fit: Fit) -> int:
+    """Refuse to test the null model."""
+    if not len(fit.params):
+        raise ValueError("The model has no coefficients to test.")
+    return len(fit.params)
+
+
+def without(fit: Fit, columns: Sequence[int]) -> tuple[float, int]:
+    """Give the likelihood-ratio statistic for some coefficients being 0, and their number."""
+    if reason := fit.why_no_likelihood_ratio or fit.why_no_profile:
+        raise ValueError(reason)
+    statistic = fit.profile.likelihood_ratio(columns)
+    if np.isnan(statistic):
+        warn(
+            f"The test of {listing(np.array(fit.names)[columns], 5)} is NaN: the fit with or "
+            "without them did not converge. Raise maxiter, or simplify the model.",
+            ConvergenceWarning,
+        )
+    return statistic, len(columns)
 
 
 def profile_limits(fit: Fit, alpha: float) -> FloatArray:

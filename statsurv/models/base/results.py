@@ -16,9 +16,10 @@ from statsurv.inference.curves.smoothing import KERNELS
 from statsurv.inference.diagnostics.report import FitChecks
 from statsurv.inference.resampling import Resampling, definite
 from statsurv.models import saving
-from statsurv.models.base.coefficients import CoefficientResults, OwnFit
+from statsurv.models.base.coefficients import OwnFit
 from statsurv.models.base.evaluation import Calibration, Validation
 from statsurv.models.base.predictions import Predictions, read_times
+from statsurv.models.base.reporting import ReportingResults
 from statsurv.models.base.statsmodels_bases import wrap
 
 if TYPE_CHECKING:
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class SurvivalResults(CoefficientResults[OwnFit]):
+class SurvivalResults(ReportingResults[OwnFit]):
     """The results of any model.
 
     Attributes

@@ -13,20 +13,26 @@ import pandas as pd
 from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 from statsmodels.iolib.tableformatting import fmt_2cols, fmt_params
+from statsmodels.stats.contrast import ContrastResults
 
 from statsurv.inference.covariance import DESCRIPTIONS
 from statsurv.models.base.fit import Fit
 from statsurv.models.base.notes import Facts
 
 WIDTH = 78
+SMALLEST_P = 0.001
 _LATEX = {"\\": r"\textbackslash{}", "^": r"\^{}", "~": r"\~{}", "|": r"\textbar{}"}
 _LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}"} | {c: "\\" + c for c in "#$%&_{}"}
 
 
 def summarize(
-    fit: Fit, tables: Sequence[pd.DataFrame], outcome: str | None, title: str | None
+    fit: Fit,
+    tables: Sequence[pd.DataFrame],
+    test: str | None,
+    outcome: str | None,
+    title: str | None,
 ) -> "Summary":
-    """Put the facts of a fit above its tables, and its notes below."""
+    """Put the facts of a fit above its tables, and its overall test and notes below."""
     estimate, sample = fit.estimate, fit.summary
     facts: Facts = [("Outcome", outcome or fit.schema.outcome), *fit.model_facts()]
     facts.append(("Covariance", _describe_covariance(fit)))
@@ -40,7 +46,18 @@ def summarize(
     state = "yes" if estimate.converged else "NO"
     facts.append(("Converged", f"{state}, {estimate.iterations} iterations"))
     notes = [f"Warning: {note.text}" if note.category else note.text for note in fit.notes]
-    return Summary(title or fit.title, facts, list(sample.facts), tables, notes)
+    notes = [test, *notes] if test else notes
+    return Summary(title or fit.heading, facts, list(sample.facts), tables, notes)
+
+
+def describe_test(name: str, test: ContrastResults) -> str | None:
+    """Put in words the test that all coefficients are 0, if it could be computed."""
+    if not np.isfinite(test.statistic):
+        return None
+    is_f, pvalue = test.distribution == "F", float(test.pvalue)
+    law = f"F({test.df_num:.0f}, {test.df_denom:.0f})" if is_f else f"chi2({test.df_denom})"
+    shown = f"= {pvalue:.3g}" if pvalue >= SMALLEST_P else f"< {SMALLEST_P}"
+    return f"{name} test of all coefficients: {law} = {test.statistic:.2f}, p {shown}."
 
 
 def _describe_covariance(fit: Fit) -> str:

@@ -4,6 +4,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
+import numpy as np
+
 from statsurv._saved import saved
 from statsurv._typing import IntArray
 from statsurv.data.causes import Causes
@@ -13,8 +15,9 @@ from statsurv.estimation.follow_up import FollowUp
 from statsurv.estimation.hazard import HazardEstimate, Problem
 from statsurv.estimation.solve import solve
 from statsurv.inference.competing_risks import IncidenceCurves
+from statsurv.models.base.covariates import Counted
 from statsurv.models.base.estimator import Estimator, Transformations
-from statsurv.models.base.hazard import HazardFit
+from statsurv.models.base.hazard import HazardFit, ratio_label
 from statsurv.models.base.notes import Facts, Note
 from statsurv.transformations import Transformation
 
@@ -76,6 +79,16 @@ class CompetingRisksFit(HazardFit):
         chosen = self.estimator.transformation
         shapes = {cause: one.shape_parameters for cause, one in chosen.items()}
         return shapes, self.estimator.horizons
+
+    @property
+    def ratio_label(self) -> str:
+        first, *others = set(map(ratio_label, self.estimator.transformation.values()))
+        return super().ratio_label if others else first.replace("Hazard", "Subdistribution hazard")
+
+    def counted(self, equation: str) -> Counted:
+        seen, codes = self.sample.follow_up, self.estimator.codes
+        is_own = np.equal(np.asarray(codes), self.estimator.causes.prefixes.index(equation))
+        return Counted(True, super().counted(equation).events & seen.by_row(is_own))
 
     def model_facts(self) -> Facts:
         chosen = self.estimator.transformation

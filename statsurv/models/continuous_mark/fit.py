@@ -85,6 +85,9 @@ class ContinuousMarkFit(Fit):
         "baseline_hazard": "it models incidence, not hazards. Use predict or mark_incidence",
         "residuals": "it models incidence by mark, and has no hazard to compare events with",
         "check_fit": "its tests need residuals. Compare aic across mark_df and penalty",
+        **dict.fromkeys(
+            ("table", "effect", "plot_effect"), "its ratios vary with the mark. See mark_effect"
+        ),
         "concordance": "the order of subjects' risks changes with the mark",
     }
 
@@ -122,6 +125,10 @@ class ContinuousMarkFit(Fit):
                 f"marks={marks!r} is outside the observed range, {first:g} to {last:g}."
             )
         return replace(self.curves, mark_range=(low, high))
+
+    @property
+    def ratio_equations(self) -> list[str]:
+        return []
 
     @property
     def n_parameters(self) -> float:

@@ -232,8 +232,12 @@ class ContinuousMarkResults(SurvivalResults[ContinuousMarkFit]):
         """Draw `efficacy` as `plot_mark_effect` does. Limits below -100% are cut off."""
         return self._plot_effects("efficacy", term, marks, alpha, ax)
 
-    def plot_coefficients(self, exp: bool = False, alpha: float = 0.05, ax: Any = None) -> "Figure":
+    def plot_coefficients(
+        self, exp: bool = False, alpha: float = 0.05, ax: Any = None, *, labels: Any = None
+    ) -> "Figure":
         """Draw every effect as `plot_mark_effect` does, or with `exp` as a ratio of incidences."""
+        if labels is not None:
+            raise ValueError("labels= names the lines of table(), which this model does not have.")
         return self._plot_effects("ratio" if exp else "effect", None, None, alpha, ax)
 
     def _plot_effects(

@@ -14,6 +14,7 @@ from statsurv.estimation.cox.fine_gray import solve_fine_gray
 from statsurv.estimation.estimate import Settings
 from statsurv.estimation.hazard import HazardEstimate
 from statsurv.inference.curves.hazard import HazardCurves
+from statsurv.models.base.covariates import Counted
 from statsurv.models.base.estimator import Estimator
 from statsurv.models.base.hazard import HazardFit, hazard_problem
 from statsurv.models.base.notes import Facts
@@ -79,6 +80,9 @@ class FineGrayFit(HazardFit):
             "With censoring weights, llf is only a pseudo-likelihood. Use Wald tests, or "
             "CompetingRisksModel."
         )
+
+    def counted(self, equation: str) -> Counted:
+        return Counted(True, self.sample.follow_up.event & ~self.estimator.competing)
 
     def model_facts(self) -> Facts:
         facts: Facts = [("Cause", str(self.estimator.cause))]

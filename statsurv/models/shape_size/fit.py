@@ -90,6 +90,10 @@ class ShapeSizeFit(Fit):
         "baseline_hazard": "no baseline is shared by all subjects; use shape_function()",
         "residuals": "its smoothed curves have no theory of residuals; use predict()",
         "check_fit": "its smoothed curves have no theory of residuals; see shape_test()",
+        **dict.fromkeys(
+            ("table", "effect", "plot_effect"),
+            "its ratios need size_link='exp'",
+        ),
         "concordance": "recurrent events have no single time by which to rank subjects",
     }
 
@@ -109,6 +113,10 @@ class ShapeSizeFit(Fit):
     @property
     def ratio_label(self) -> str:
         return "Ratio of mean counts"
+
+    @property
+    def ratio_equations(self) -> list[str]:
+        return ["size"] if self.estimator.size_link == "exp" else []
 
     def score_test(self, equation: str) -> ContrastResults:
         return wald.wald_test(*self.scores[equation])

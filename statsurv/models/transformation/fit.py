@@ -16,6 +16,11 @@ from statsurv.models.base.hazard import HazardFit, hazard_problem, ratio_label
 from statsurv.models.base.notes import Facts, Note
 from statsurv.transformations import Transformation
 
+HEADINGS = {
+    "Hazard ratio": "Cox Proportional Hazards Model",
+    "Odds ratio": "Proportional Odds Model",
+}
+
 
 @saved("transformation.estimator")
 @dataclass(frozen=True, eq=False)
@@ -52,6 +57,10 @@ class TransformationFit(HazardFit):
     estimator: TransformationEstimator
 
     title = "Transformation Model"
+
+    @property
+    def heading(self) -> str:
+        return HEADINGS.get(self.ratio_label, self.title)
 
     @property
     def ratio_label(self) -> str:
