@@ -20,6 +20,8 @@ class Units:
     counts: FloatArray
     cluster: IntArray | None = None  # of each subject, or of each member of the cohort
     selection: Selection | None = None
+    # After a jackknife, how much more each unit moves the fit than its influence shows.
+    inflation: FloatArray | None = None
 
     def contributions(self, influence: FloatArray) -> FloatArray:
         """Turn subjects' influence, (subjects, k), into independent terms C with covariance C'C."""
@@ -28,9 +30,10 @@ class Units:
         if self.selection is not None:
             terms, counts = self.selection.adjust(terms), self.selection.counts
         if self.cluster is not None:
-            return self._membership @ (terms * counts[:, None])
-        terms *= np.sqrt(counts)[:, None]  # the copies of a counted row are independent
-        return terms
+            terms = self._membership @ (terms * counts[:, None])
+        else:
+            terms *= np.sqrt(counts)[:, None]  # the copies of a counted row are independent
+        return terms if self.inflation is None else terms * self.inflation[:, None]
 
     def covariance(self, influence: FloatArray) -> FloatArray:
         """Give the sandwich covariance."""

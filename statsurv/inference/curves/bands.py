@@ -7,10 +7,10 @@ from typing import Literal, Protocol
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri, stdtrit
 
 from statsurv._checks import level
-from statsurv._typing import FloatArray
+from statsurv._typing import BoolArray, FloatArray
 
 Scale = Literal["identity", "log", "survival", "incidence"]
 
@@ -29,7 +29,14 @@ class Band(Protocol):
 
 def critical_value(alpha: float) -> float:
     """Give the two-sided normal quantile."""
-    return float(ndtri(1 - level(alpha) / 2))
+    return float(-ndtri(level(alpha) / 2))
+
+
+def normal_alpha(alpha: float, df: float) -> float:
+    """Give the level at which a normal interval is as wide as Student's is at `alpha`."""
+    if np.isinf(df):
+        return alpha
+    return max(float(2 * ndtr(stdtrit(df, level(alpha) / 2))), np.finfo(float).tiny)
 
 
 @dataclass(frozen=True)
@@ -124,6 +131,26 @@ class Bounded:
     def limits(self, alpha: float) -> tuple[FloatArray, FloatArray]:
         (lower, upper), (low, high) = self.band.limits(alpha), self.bounds(alpha)
         return np.clip(low, lower, self.estimate), np.clip(high, self.estimate, upper)
+
+
+@dataclass(frozen=True)
+class Masked:
+    """A band that is NaN where nothing was estimated."""
+
+    band: Band
+    missing: BoolArray
+
+    @property
+    def estimate(self) -> FloatArray:
+        return np.where(self.missing, np.nan, self.band.estimate)
+
+    @property
+    def se(self) -> FloatArray:
+        return np.where(self.missing, np.nan, self.band.se)
+
+    def limits(self, alpha: float) -> tuple[FloatArray, FloatArray]:
+        lower, upper = np.where(self.missing, np.nan, self.band.limits(alpha))
+        return lower, upper
 
 
 def tidy(

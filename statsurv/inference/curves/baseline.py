@@ -42,9 +42,9 @@ def cumulative(curves: HazardCurves, times: FloatArray | None, alpha: float) -> 
         warn(NO_INTERVALS)
         estimate = values(groups)
         return _frame(curves, grids, WaldBand(estimate, estimate * np.nan), alpha)
-    versions = curves.versions(groups)
+    versions = curves.versions(groups, times)
     bands = [WaldBand(values(one), errors(one), "log") for one in versions]
-    band: Band = Envelope(values(groups), bands) if curves.is_interval_censored else bands[0]
+    band: Band = Envelope(values(groups), bands) if len(bands) > 1 else bands[0]
     if curves.has_few_uncertain_jumps(groups):
         band = Bounded(band, partial(_bounds, HazardBand.of(versions, curves.delta_method), grids))
     return _frame(curves, grids, band, alpha)

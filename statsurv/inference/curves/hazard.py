@@ -119,11 +119,18 @@ class HazardCurves(Curves):
             for group in groups
         ]
 
-    def versions(self, groups: list[Group]) -> list[list[Group]]:
-        """Give the placements of the jumps that a band must allow for."""
-        if not self.is_interval_censored:
+    def versions(self, groups: list[Group], times: FloatArray | None = None) -> list[list[Group]]:
+        """Give the placements of the jumps that a band, of a curve at these times, must allow for.
+
+        Before its first event a curve has no variance, so it takes the limit that it has there.
+        """
+        if self.is_interval_censored:
+            return [self._placed(groups, place) for place in interval_censoring.PLACEMENTS]
+        firsts = [min(one.steps.times[:1].sum() for one in group.causes) for group in groups]
+        if times is None or not ((times > 0) & (times < max(firsts))).any():
             return [groups]
-        return [self._placed(groups, place) for place in interval_censoring.PLACEMENTS]
+        early = [group.with_steps(_first_early(one.steps) for one in group.causes) for group in groups]
+        return [groups, early]
 
     def variants(self) -> Sequence[Curves]:
         if not self.is_interval_censored or self.covariance.units is None:
@@ -173,7 +180,7 @@ class HazardCurves(Curves):
 
     def band(self, request: Request) -> Band:
         delta_method, groups = self.delta_method, self._groups(request)
-        estimate, versions = _values(groups, request), self.versions(groups)
+        estimate, versions = _values(groups, request), self.versions(groups, _curve_times(request))
         if request.which == "quantile":
             hazards = HazardBand.of(versions, delta_method)
             limits = [partial(one.crossings, request.points) for one in hazards]
@@ -198,13 +205,26 @@ class HazardCurves(Curves):
             delta_method.units.weights,
         )
         versions = []
-        for version in zip(*map(self.versions, settings), strict=True):
+        each = [self.versions(groups, _curve_times(requests[0])) for groups in settings]
+        for number in range(max(map(len, each))):
+            version = [own[min(number, len(own) - 1)] for own in each]
             populations = [Population.of(groups, weights) for groups in version]
             means = np.array([one.means(which, times) for one in populations])
             versions.append(Means(means, covariances(populations, which, times, delta_method)))
-        if self.is_interval_censored:
-            means = np.array([Population.of(one, weights).means(which, times) for one in settings])
+        if not self.is_interval_censored:
+            return versions[0].estimate, versions
+        means = np.array([Population.of(one, weights).means(which, times) for one in settings])
         return means, versions
+
+
+def _curve_times(request: Request) -> FloatArray | None:
+    return None if request.which in ("quantile", "rmst") else request.points
+
+
+def _first_early(steps: Steps) -> Steps:
+    times = steps.times.copy()
+    times[:1] = np.minimum(times[:1], np.finfo(float).tiny)
+    return replace(steps, times=times)
 
 
 def _jump_times(baseline: Baseline) -> FloatArray:

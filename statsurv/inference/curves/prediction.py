@@ -11,7 +11,7 @@ from statsurv._checks import listing
 from statsurv._typing import FloatArray, IntArray
 from statsurv.data.schema import NewRows
 from statsurv.graphics.curves import plot_curves
-from statsurv.inference.curves.bands import Band, Envelope, Scale, WaldBand, tidy
+from statsurv.inference.curves.bands import Band, Envelope, Scale, WaldBand, normal_alpha, tidy
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -95,7 +95,8 @@ class Prediction:
     ['row', 'time', 'estimate', 'se', 'ci_lower', 'ci_upper']
     """
 
-    def __init__(self, request: Request, band: Band) -> None:
+    def __init__(self, request: Request, band: Band, df: float = np.inf) -> None:
+        self._df = df  # of Student's t
         self._index, self._points, self._band = request.rows.index, request.points, band
         self._axis, self._cause, self._which = request.axis, request.cause, request.which
         self._key = request.key
@@ -118,7 +119,7 @@ class Prediction:
         keys: dict[str, pd.Index | list[Hashable]] = {"row": self._index}
         if self._cause is not None:
             keys[self._key] = [self._cause] * len(self._index)
-        frame = tidy(keys, self._axis, self._points, self._band, alpha)
+        frame = tidy(keys, self._axis, self._points, self._band, normal_alpha(alpha, self._df))
         missing = np.isnan(self._missing).repeat(len(self._points))
         frame.loc[missing, ["estimate", "se", "ci_lower", "ci_upper"]] = np.nan
         return frame.drop(columns=self._axis) if self._which == "linear" else frame

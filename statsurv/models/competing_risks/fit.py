@@ -5,9 +5,11 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+import pandas as pd
 
+from statsurv._checks import listing
 from statsurv._saved import saved
-from statsurv._typing import IntArray
+from statsurv._typing import FloatArray, IntArray
 from statsurv.data.causes import Causes
 from statsurv.estimation.competing_risks import first_overfull, share_overfull
 from statsurv.estimation.estimate import Settings
@@ -15,12 +17,14 @@ from statsurv.estimation.follow_up import FollowUp
 from statsurv.estimation.hazard import HazardEstimate, Problem
 from statsurv.estimation.solve import solve
 from statsurv.inference.competing_risks import IncidenceCurves
+from statsurv.inference.hausman import distortions
 from statsurv.models.base.covariates import Counted
 from statsurv.models.base.estimator import Estimator, Transformations
 from statsurv.models.base.hazard import HazardFit, ratio_label
 from statsurv.models.base.notes import Facts, Note
 from statsurv.transformations import Transformation
 
+MOST_NAMED = 6
 OVERFULL = 0.01  # the share of subjects that is worth a note
 BIASING = 0.05  # and a warning: in simulations, intervals then begin to miss
 
@@ -69,10 +73,20 @@ class CompetingRisksFit(HazardFit):
 
     @cached_property
     def curves(self) -> IncidenceCurves:
-        causes = self.estimator.causes
+        causes, horizons = self.estimator.causes, np.array(self.estimator.horizons)
+        basics = self.params, self.covariance, min(self.summary.last_time, horizons.max())
         return IncidenceCurves(
-            *self.curve_basics, self.estimate, self.schema, causes.labels, causes=causes
+            *basics, self.estimate, self.schema, causes.labels, causes=causes, horizons=horizons
         )
+
+    def baseline(self, times: FloatArray | None, alpha: float) -> pd.DataFrame:
+        frame = super().baseline(times, alpha)
+        if times is not None:
+            strata = np.arange(len(self.curves.horizons))
+            self.curves.check_horizons(strata, times)
+            beyond = self.curves.beyond(strata.repeat(len(self.curves.cause_labels)), times)
+            frame.loc[beyond.ravel(), "estimate":] = np.nan
+        return frame
 
     @property
     def specification(self) -> object:
@@ -112,4 +126,28 @@ class CompetingRisksFit(HazardFit):
                 f"so the model does not hold that late, and one cause may bias another. {remedy}"
             )
             notes.append(Note(text, UserWarning if share >= BIASING else None))
-        return notes
+        return notes + self._distortions()
+
+    def _distortions(self) -> list[Note]:
+        estimate = self.estimate
+        if not estimate.converged or estimate.diverging.any():
+            return []
+        found = distortions(estimate, self.units, np.sqrt(self.covariance.matrix.diagonal()))
+        if not found:
+            return []
+        pairs = "; ".join(
+            f"{self.names[one.column]} is {self.params[one.column]:.3g} here and {one.alone:.3g} "
+            "alone"
+            for one in found[:MOST_NAMED]
+        )
+        causes = dict.fromkeys(self.estimator.causes.labels[one.cause] for one in found)
+        remedy = "FineGray (with censoring_strata= if censoring depends on the covariates)"
+        if self.sample.follow_up.interval_censored.any():
+            remedy = "reduced="
+        more = f", and {len(found) - MOST_NAMED} more differ" if len(found) > MOST_NAMED else ""
+        text = (
+            f"The joint fit disagrees with a fit of each cause alone (Hausman test): {pairs}{more}. "
+            f"A cause that does not follow the model distorts the others. Fit cause "
+            f"{listing(causes)} alone, by {remedy}."
+        )
+        return [Note(text, UserWarning)]
