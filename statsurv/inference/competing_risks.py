@@ -51,7 +51,10 @@ class IncidenceCurves(HazardCurves):
         super().check(request)
         if len(self.cause_labels) > 1:
             last = self.last_time if request.which == "quantile" else request.points.max()
-            last, whole = min(last, self.horizons.max()), replace(self, horizons=self.horizons + np.inf)
+            last, whole = (
+                min(last, self.horizons.max()),
+                replace(self, horizons=self.horizons + np.inf),
+            )
             total = whole.incidences(replace(request, points=np.array([last]))).sum(axis=0)[:, 0]
             over = request.rows.valid & (total > 1 + 1e-9)
             if over.any():

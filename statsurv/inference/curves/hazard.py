@@ -129,7 +129,9 @@ class HazardCurves(Curves):
         firsts = [min(one.steps.times[:1].sum() for one in group.causes) for group in groups]
         if times is None or not ((times > 0) & (times < max(firsts))).any():
             return [groups]
-        early = [group.with_steps(_first_early(one.steps) for one in group.causes) for group in groups]
+        early = [
+            group.with_steps(_first_early(one.steps) for one in group.causes) for group in groups
+        ]
         return [groups, early]
 
     def variants(self) -> Sequence[Curves]:

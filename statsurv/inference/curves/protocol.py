@@ -297,7 +297,7 @@ class ConditionalCurves(Curves):
     def evaluate(self, request: Request) -> FloatArray:
         parts = [self._ratios(part)[:2] for part in self._parts(request)]
         ratio, alive = (np.vstack(arrays) for arrays in zip(*parts, strict=True))
-        if (gone := request.rows.valid & ~(alive[:, 0] > 0)).any():
+        if (gone := request.rows.valid & (alive[:, 0] <= 0)).any():
             warn(
                 "The prediction is NaN where the fitted survival to entry is 0: "
                 f"{where(gone, request.rows.index)}."

@@ -39,7 +39,7 @@ class CoefficientResults(ResultsBase, Generic[OwnFit]):
         self.nobs, self.df_model = fit.estimator.data.nobs, len(fit.params)
         self.df_resid = self.nobs - self.df_model
         if fit.use_t:
-            self.df_resid_inference = (fit.summary.n_clusters or self.nobs) - 1
+            self.df_resid_inference = fit.df_inference
         self.cov_type, self.sampling = fit.covariance.kind, fit.summary.sampling
         self.mle_settings = dict(fit.settings)
         self.mle_retvals: dict[str, float] = {

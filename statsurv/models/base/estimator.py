@@ -134,21 +134,26 @@ class Estimator(ABC):
         wanted = "HC0" if self.data.sample.is_weighted else "nonrobust"
         return wanted if wanted in self.cov_types else self.cov_types[0]
 
+    def cov_types_for(self, clustered: bool) -> tuple[str, ...]:
+        """Add the jackknife of whole clusters, which needs no smooth estimating equations."""
+        gains = clustered and "cluster" in self.cov_types and "jackknife" not in self.cov_types
+        return (*self.cov_types, "jackknife") if gains else self.cov_types
+
     def cov_type(self, asked: str | None, clustered: bool) -> str:
         """Check the user's choice of covariance, or make it."""
-        sample = self.data.sample
+        sample, valid = self.data.sample, self.cov_types_for(clustered)
         if asked is None:
             default = self.default_cov_type()
             return "cluster" if clustered and default != "bootstrap" else default
-        if isinstance(asked, str) and asked in set(DESCRIPTIONS) - set(self.cov_types):
+        if isinstance(asked, str) and asked in set(DESCRIPTIONS) - set(valid):
             needed = "a plain likelihood" if asked in MODEL_BASED else "smooth estimating equations"
             if asked == "jackknife":
-                needed += " without a penalty"
+                needed += " without a penalty (or else groups=)"
             raise ValueError(
                 f"cov_type={asked!r} needs {needed}, which {self.name} does not have. "
-                f"It must be one of {listing(self.cov_types)}."
+                f"It must be one of {listing(valid)}."
             )
-        choice(f"cov_type for this {self.name}", asked, self.cov_types)
+        choice(f"cov_type for this {self.name}", asked, valid)
         if clustered and asked in MODEL_BASED:
             raise ValueError(
                 f"groups= conflicts with cov_type={asked!r}, which takes subjects as independent. "
@@ -170,7 +175,7 @@ class Estimator(ABC):
             drawn = run_replicates(WeightedRefit(estimate, units), plan)
             return Covariance(kind, drawn.covariance(len(estimate.params)), units, plan, drawn)
         if kind == "jackknife":
-            matrix = jackknife.covariance(estimate, units, plan.n_boot)
+            matrix, units = jackknife.covariance(estimate, units, plan.n_boot)
         else:
             matrix = covariance.analytic(kind, estimate, units, self.profile)
         return Covariance(kind, matrix, units, plan)

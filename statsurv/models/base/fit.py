@@ -20,6 +20,7 @@ from statsurv.data.two_phase import SamplingReport
 from statsurv.estimation.estimate import Estimate
 from statsurv.estimation.follow_up import ORIGIN
 from statsurv.estimation.penalty import Penalty
+from statsurv.inference.clusters import FEW_CLUSTERS, ClusterCount
 from statsurv.inference.covariance import MODEL_BASED, Covariance
 from statsurv.inference.curves.protocol import Curves
 from statsurv.inference.diagnostics.report import FitChecks
@@ -29,7 +30,6 @@ from statsurv.models.base.covariates import Counted, Covariates
 from statsurv.models.base.estimator import Estimator
 from statsurv.models.base.notes import Facts, Note
 
-FEW_CLUSTERS = 30
 MANY_STRATA, FEW_EVENTS_EACH = 10, 30
 
 
@@ -45,6 +45,9 @@ class SampleSummary:
     fingerprint: tuple[float, ...]  # equal for two fits of the same rows and strata
     sampling: SamplingReport | None
     facts: tuple[tuple[str, object], ...] = ()
+    clusters: ClusterCount | None = (
+        None  # if the covariance rests on clusters, which may be subjects
+    )
 
     @classmethod
     def of(cls, sample: Sample, units: Units) -> Self:
@@ -81,9 +84,16 @@ class Fit(ABC):
 
     def completed(self) -> Self:
         """Add all that needs the data and must outlive them. `fit` calls it once."""
-        summary = replace(self.summary, facts=tuple(self.sample_facts()))
-        notes = (*self.estimator.data.notes, *self.find_notes())
-        return replace(self, summary=summary, notes=notes)
+        summary = replace(self.summary, facts=tuple(self.sample_facts()), clusters=self._clusters())
+        fit = replace(self, summary=summary)
+        return replace(fit, notes=(*self.estimator.data.notes, *fit.find_notes()))
+
+    def _clusters(self) -> ClusterCount | None:
+        seen, kind = self.sample.follow_up, self.covariance.kind
+        recur = seen.is_long and seen.event.sum() > seen.exact.sum() and kind not in MODEL_BASED
+        if self.units.cluster is not None or kind == "cluster" or recur:
+            return ClusterCount.of(self.sample, self.units)
+        return None
 
     def without_data(self) -> Self:
         return replace(
@@ -201,10 +211,17 @@ class Fit(ABC):
             known.design_effects = design_effects(*given, unit if is_separated else 0.0)
         return ProfileLikelihood(self.estimator.estimate, *given, self.penalty, known)
 
+    @property
+    def df_inference(self) -> float:
+        """The degrees of freedom of Student's t, which are infinite without ``use_t``."""
+        if not self.use_t:
+            return np.inf
+        clusters = self.summary.clusters
+        return (clusters.effective if clusters else self.estimator.data.nobs) - 1
+
     def critical_value(self, alpha: float) -> float:
         """Give the multiple of a standard error that bounds an interval."""
-        df = (self.summary.n_clusters or self.estimator.data.nobs) - 1
-        return float(-stdtrit(df, alpha / 2) if self.use_t else -ndtri(alpha / 2))
+        return float(-stdtrit(self.df_inference, alpha / 2) if self.use_t else -ndtri(alpha / 2))
 
     @property
     def n_parameters(self) -> float:
@@ -355,12 +372,19 @@ def _small_strata(fit: Fit) -> str | None:
 
 
 def _few_clusters(fit: Fit) -> str | None:
-    count, has_jackknife = fit.summary.n_clusters, "jackknife" in fit.estimator.cov_types
-    if count is None or count >= FEW_CLUSTERS:
+    count, is_grouped = fit.summary.clusters, fit.summary.n_clusters is not None
+    if count is None or count.effective >= FEW_CLUSTERS or not len(fit.params):
         return None
+    has_jackknife = "jackknife" in fit.estimator.cov_types_for(is_grouped)
     if fit.use_t and (fit.covariance.kind == "jackknife" or not has_jackknife):
         return None
+    units = "clusters" if is_grouped else "subjects"
+    why = f"With only {count.total} {units}"
+    if count.column is not None:
+        why = f"As one value of {count.column!r} is confined to a few of the {count.total} {units}"
+    elif count.effective < count.total:
+        why = (
+            f"As the {count.total} {units} are so unequal that they count as {count.effective:.0f}"
+        )
     remedy = "cov_type='jackknife', use_t=True" if has_jackknife else "use_t=True"
-    return (
-        f"With only {count} clusters, the confidence intervals are too narrow. Fit with {remedy}."
-    )
+    return f"{why}, the confidence intervals are too narrow. Fit with {remedy}."

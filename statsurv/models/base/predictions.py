@@ -14,7 +14,7 @@ from statsurv._typing import FloatArray
 from statsurv.data import columns
 from statsurv.data.schema import NewRows
 from statsurv.graphics.curves import plot_curves
-from statsurv.inference.curves.bands import WaldBand
+from statsurv.inference.curves.bands import WaldBand, normal_alpha
 from statsurv.inference.curves.prediction import (
     AXIS_LABELS,
     Prediction,
@@ -172,11 +172,11 @@ class Predictions:
     def prediction(self, request: Request) -> Prediction:
         fits_in_memory("This prediction", 8 * len(request.rows.index) * len(request.points), _FEWER)
         if request.which != "linear":
-            return Prediction(request, self.curves.band(request))
+            return Prediction(request, self.curves.band(request), self.fit.df_inference)
         x = self._linear_design(request)
         se = np.sqrt(np.maximum(np.einsum("ij,ij->i", x @ self.fit.covariance.matrix, x), 0.0))
         eta = x @ self.fit.params + request.rows.offset
-        return Prediction(request, WaldBand(eta[:, None], se[:, None]))
+        return Prediction(request, WaldBand(eta[:, None], se[:, None]), self.fit.df_inference)
 
     def _linear_design(self, request: Request) -> FloatArray:
         if self.fit.schema.time_terms:
@@ -197,7 +197,7 @@ class Predictions:
             raise ValueError("values must map columns to their settings, as in {'trt': [0, 1]}.")
         if which in ("quantile", "linear"):
             raise ValueError(f"which={which!r} cannot be standardized. Ask for a curve.")
-        alpha, curves = level(alpha), self.curves
+        alpha, curves = normal_alpha(level(alpha), self.fit.df_inference), self.curves
         for name in values:
             choice("A column to set", name, self._columns())
         grids = [[one] if np.ndim(one) == 0 else list(one) for one in values.values()]

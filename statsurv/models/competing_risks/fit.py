@@ -146,8 +146,8 @@ class CompetingRisksFit(HazardFit):
             remedy = "reduced="
         more = f", and {len(found) - MOST_NAMED} more differ" if len(found) > MOST_NAMED else ""
         text = (
-            f"The joint fit disagrees with a fit of each cause alone (Hausman test): {pairs}{more}. "
-            f"A cause that does not follow the model distorts the others. Fit cause "
+            f"The joint fit disagrees with a fit of each cause alone (Hausman test): {pairs}"
+            f"{more}. A cause that does not follow the model distorts the others. Fit cause "
             f"{listing(causes)} alone, by {remedy}."
         )
         return [Note(text, UserWarning)]
