@@ -158,7 +158,7 @@ def _censoring_groups(problem: Problem, cause: int) -> IntArray:
     most = min(CENSORING_GROUPS, seen.n_subjects // GROUP_SIZE)
     group = seen.stratum * (seen.n_strata <= most)
     count = most // (group.max() + 1)
-    if count < 2 or not isinstance(predictor, Stepwise):
+    if count < 2 or seen.censored.sum() < GROUP_SIZE or not isinstance(predictor, Stepwise):
         return group
     ended = np.where(seen.censored, seen.stop, seen.never)
     reverse = replace(seen, left=seen.stop, right=ended, event=seen.censored)

@@ -153,6 +153,30 @@ class Masked:
         return lower, upper
 
 
+@dataclass(frozen=True)
+class Widened:
+    """A band, of which some cells also hold the limits of other bands of one value each."""
+
+    band: Band
+    others: Sequence[tuple[int, BoolArray, Band]]  # a curve, some of its points, and their band
+
+    @property
+    def estimate(self) -> FloatArray:
+        return self.band.estimate
+
+    @property
+    def se(self) -> FloatArray:
+        return self.band.se
+
+    def limits(self, alpha: float) -> tuple[FloatArray, FloatArray]:
+        lower, upper = np.array(self.band.limits(alpha))
+        for curve, points, other in self.others:
+            low, high = other.limits(alpha)
+            lower[curve, points] = np.fmin(lower[curve, points], low[0])
+            upper[curve, points] = np.fmax(upper[curve, points], high[0])
+        return lower, upper
+
+
 def tidy(
     keys: Mapping[str, Iterable[Hashable]],
     axis: str,

@@ -13,7 +13,7 @@ from statsurv.data.schema import NewRows
 from statsurv.estimation.follow_up import RELATIVE_TIE
 from statsurv.inference.covariance import Covariance
 from statsurv.inference.curves.accumulation import runs
-from statsurv.inference.curves.bands import Band, Envelope
+from statsurv.inference.curves.bands import Band, Envelope, Widened
 from statsurv.inference.curves.prediction import Means, Request
 from statsurv.inference.curves.steps import ROUNDING, InvertedBand, finite
 
@@ -311,6 +311,23 @@ class ConditionalCurves(Curves):
         blocks = [self._errors(part) for part in self._parts(request)]
         most = max(map(len, blocks))
         return np.hstack([np.pad(one, [(0, most - len(one)), (0, 0), (0, 0)]) for one in blocks])
+
+    def band(self, request: Request) -> Band:
+        """Until its first event after entry a curve has no variance: give it the limits there."""
+        band, others, entry = super().band(request), [], request.entry
+        assert entry is not None
+        if request.which in ("quantile", "rmst"):
+            return band
+        start = 1.0 if request.which == "survival" else 0.0
+        eventless = (band.estimate == start) & (request.points > entry[:, None])
+        times = self.all_times() if eventless.any() else np.empty(0)
+        for curve in np.flatnonzero(eventless.any(axis=1) & request.rows.valid).tolist():
+            own = replace(request.part(slice(curve, curve + 1)), points=np.append(0.0, times))
+            if len(moved := own.points[np.abs(self.evaluate(own)[0] - start) > 0]):
+                others.append(
+                    (curve, eventless[curve], super().band(replace(own, points=moved[:1])))
+                )
+        return Widened(band, others)
 
     def _parts(self, request: Request) -> list[Request]:
         """Cut curves with many different entries into blocks: each is evaluated at all of them."""

@@ -151,6 +151,8 @@ def _estimator(
     elif horizon is not None and is_exact and not is_reduced:
         ticks = competing_risks.find_horizons(seen, counts)
     lost, horizons = ~seen.censored & (seen.right > ticks[seen.stratum]), seen.times[ticks]
+    if horizon is not None and not isinstance(horizon, str):
+        horizons[:] = read_times(horizon, "horizon")  # nothing happens from its tick until then
     if (ticks < seen.never).any():
         seen = competing_risks.censor_at(seen, ticks[seen.stratum])
         codes = np.where(lost, CENSORED, codes)
