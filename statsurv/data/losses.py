@@ -41,7 +41,7 @@ def doubts_of_causes(causes: pd.Series, censored: Hashable, none_censored: bool)
     """Warn of labels that are probably one cause, or of censoring taken for a cause."""
     if causes.dtype.kind not in "fi":
         return labels.doubts(causes.unique(), causes.name)
-    if not (none_censored and censored == 0):
+    if not (none_censored and censored == 0) or (causes == 0).any():
         return []
     return [
         f"Column {causes.name!r} holds {listing(np.unique(causes.dropna()))} but never 0, so no "

@@ -24,7 +24,7 @@ LAST_AT_LEAST = 10
 def _strata(seen: FollowUp, by: IntArray, chosen: BoolArray | None = None) -> Iterator[IntArray]:
     """Give each stratum's chosen subjects, ordered by some ticks."""
     who = np.arange(seen.n_subjects) if chosen is None else np.flatnonzero(chosen)
-    who = who[np.argsort(seen.stratum[who] * len(seen.times) + by[who])]
+    who = who[np.lexsort((by[who], seen.stratum[who]))]
     yield from np.split(who, np.searchsorted(seen.stratum[who], np.arange(1, seen.n_strata)))
 
 

@@ -1,6 +1,6 @@
 """The variances of random effects: their standard errors, confidence limits and test."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
@@ -32,7 +32,7 @@ class ClusterUnits(Units):
     def contributions(self, influence: FloatArray) -> FloatArray:
         summed = np.zeros((len(self.clusters.weights), influence.shape[1]))
         np.add.at(summed, self.member, influence)
-        return self.clusters.contributions(summed)
+        return replace(self.clusters, inflation=self.inflation).contributions(summed)
 
     def draw(self, rng: np.random.Generator) -> FloatArray:
         return self.clusters.draw(rng)[self.member]
@@ -43,6 +43,10 @@ class ClusterUnits(Units):
     @property
     def copies(self) -> FloatArray:
         return self.clusters.copies
+
+    @property
+    def of_subjects(self) -> IntArray:
+        return self.clusters.of_subjects[self.member]
 
 
 @dataclass(frozen=True)

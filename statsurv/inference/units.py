@@ -56,6 +56,12 @@ class Units:
         return self._members if self.cluster is None else np.ones(self.cluster.max() + 1)
 
     @property
+    def of_subjects(self) -> IntArray:
+        """The unit of each subject of the fit."""
+        units = np.arange(len(self._members)) if self.cluster is None else self.cluster
+        return units if self.selection is None else units[self.selection.selected]
+
+    @property
     def _members(self) -> FloatArray:
         return self.counts if self.selection is None else self.selection.counts
 

@@ -22,7 +22,9 @@ def data():
 
 
 def fit(data, **options):
-    return ss.CompetingRisksModel.from_formula("Surv(time, cause) ~ x", data, **options).fit()
+    return ss.CompetingRisksModel.from_formula(
+        "Surv(time, cause) ~ x", data, censored=None, **options
+    ).fit()
 
 
 @pytest.fixture(scope="module")
@@ -74,3 +76,9 @@ def test_a_chosen_horizon_holds_up_to_itself(data):
         assert res.predict(NEW, cause=1, times=2).notna().all(axis=None)
     with pytest.warns(UserWarning, match="horizon, 2"):
         assert res.predict(NEW, cause=1, times=2.001).isna().all(axis=None)
+
+
+def test_strata_that_fail_late_do_not_mix_with_the_next(data):
+    data = data.assign(site=data["site"].map({"slow": "a", "fast": "b"}))
+    alone = [fit(one)._fit.estimator.horizons[0] for _, one in data.groupby("site")]
+    assert fit(data, strata="site")._fit.estimator.horizons == alone

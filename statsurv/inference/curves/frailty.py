@@ -12,14 +12,12 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.interpolate import CubicSpline
-from scipy.special import ndtr, softmax, stdtrit
+from scipy.special import softmax
 
-from statsurv._checks import level
 from statsurv._typing import FloatArray, IntArray
 from statsurv.data.schema import NewRows
 from statsurv.estimation.frailty.effects import Effects
 from statsurv.inference.curves.accumulation import Accumulation
-from statsurv.inference.curves.bands import Band
 from statsurv.inference.curves.hazard import HazardCurves
 from statsurv.inference.curves.hazard_curves import Group, by_stratum
 from statsurv.inference.curves.prediction import Request
@@ -150,32 +148,12 @@ class _WithTheta(Accumulation):
         return _WithTheta(merged.steps, merged.source, merged.rows, merged.first_row), member
 
 
-@dataclass(frozen=True)
-class StudentBand:
-    """A band with the quantiles of Student's t in place of the normal ones."""
-
-    band: Band
-    df: float
-
-    @property
-    def estimate(self) -> FloatArray:
-        return self.band.estimate
-
-    @property
-    def se(self) -> FloatArray:
-        return self.band.se
-
-    def limits(self, alpha: float) -> tuple[FloatArray, FloatArray]:
-        return self.band.limits(max(2 * ndtr(stdtrit(self.df, level(alpha) / 2)), 1e-15))
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FrailtyCurves(HazardCurves):
     """Its `params` and `covariance` are those of the coefficients and θ together."""
 
     effects: Effects
     design: Callable[[NewRows], FloatArray]  # w of each curve
-    n_clusters: int
     is_recurrent: bool
     marginal: bool = True
 
@@ -185,10 +163,6 @@ class FrailtyCurves(HazardCurves):
 
     def linear_design(self, request: Request) -> FloatArray:
         return super().linear_design(request)[:, self.estimate.baselines[0].columns]
-
-    def band(self, request: Request) -> Band:
-        # The level of a curve rests on the clusters, however many subjects they have.
-        return StudentBand(super().band(request), self.n_clusters - 1)
 
     def _groups(self, request: Request, causes: Sequence[int] | None = None) -> list[Group]:
         groups = super()._groups(request, causes)

@@ -20,12 +20,12 @@ from statsurv.data.two_phase import SamplingReport
 from statsurv.estimation.estimate import Estimate
 from statsurv.estimation.follow_up import ORIGIN
 from statsurv.estimation.penalty import Penalty
-from statsurv.inference.clusters import FEW_CLUSTERS, ClusterCount
 from statsurv.inference.covariance import MODEL_BASED, Covariance
 from statsurv.inference.curves.protocol import Curves
 from statsurv.inference.diagnostics.report import FitChecks
 from statsurv.inference.profile_likelihood import Known, ProfileLikelihood, design_effects
 from statsurv.inference.units import Units
+from statsurv.models.base import small_samples
 from statsurv.models.base.covariates import Counted, Covariates
 from statsurv.models.base.estimator import Estimator
 from statsurv.models.base.notes import Facts, Note
@@ -45,9 +45,6 @@ class SampleSummary:
     fingerprint: tuple[float, ...]  # equal for two fits of the same rows and strata
     sampling: SamplingReport | None
     facts: tuple[tuple[str, object], ...] = ()
-    clusters: ClusterCount | None = (
-        None  # if the covariance rests on clusters, which may be subjects
-    )
 
     @classmethod
     def of(cls, sample: Sample, units: Units) -> Self:
@@ -84,16 +81,9 @@ class Fit(ABC):
 
     def completed(self) -> Self:
         """Add all that needs the data and must outlive them. `fit` calls it once."""
-        summary = replace(self.summary, facts=tuple(self.sample_facts()), clusters=self._clusters())
-        fit = replace(self, summary=summary)
-        return replace(fit, notes=(*self.estimator.data.notes, *fit.find_notes()))
-
-    def _clusters(self) -> ClusterCount | None:
-        seen, kind = self.sample.follow_up, self.covariance.kind
-        recur = seen.is_long and seen.event.sum() > seen.exact.sum() and kind not in MODEL_BASED
-        if self.units.cluster is not None or kind == "cluster" or recur:
-            return ClusterCount.of(self.sample, self.units)
-        return None
+        summary = replace(self.summary, facts=tuple(self.sample_facts()))
+        notes = (*self.estimator.data.notes, *self.find_notes())
+        return replace(self, summary=summary, notes=notes)
 
     def without_data(self) -> Self:
         return replace(
@@ -214,10 +204,12 @@ class Fit(ABC):
     @property
     def df_inference(self) -> float:
         """The degrees of freedom of Student's t, which are infinite without ``use_t``."""
-        if not self.use_t:
-            return np.inf
-        clusters = self.summary.clusters
-        return (clusters.effective if clusters else self.estimator.data.nobs) - 1
+        return (self.summary.n_clusters or self.estimator.data.nobs) - 1 if self.use_t else np.inf
+
+    @property
+    def df_curves(self) -> float:
+        """The same for curves."""
+        return self.df_inference
 
     def critical_value(self, alpha: float) -> float:
         """Give the multiple of a standard error that bounds an interval."""
@@ -296,7 +288,7 @@ class Fit(ABC):
         """List what the user must be told about this fit. A family extends it."""
         notes = [Note(str(self.summary.sampling))] if self.summary.sampling else []
         notes += [Note(text, ConvergenceWarning) for text in _failures(self)]
-        doubts = (_weights_as_counts(self), _small_strata(self), _few_clusters(self))
+        doubts = (_weights_as_counts(self), _small_strata(self), *small_samples.doubts(self))
         return notes + [Note(text, UserWarning) for text in doubts if text]
 
     # What only some families have. The results' methods of the same names describe them.
@@ -369,22 +361,3 @@ def _small_strata(fit: Fit) -> str | None:
         "biased away from 0: this likelihood fits a free baseline to each. Merge the "
         "strata, or pass them to fit() as groups= instead."
     )
-
-
-def _few_clusters(fit: Fit) -> str | None:
-    count, is_grouped = fit.summary.clusters, fit.summary.n_clusters is not None
-    if count is None or count.effective >= FEW_CLUSTERS or not len(fit.params):
-        return None
-    has_jackknife = "jackknife" in fit.estimator.cov_types_for(is_grouped)
-    if fit.use_t and (fit.covariance.kind == "jackknife" or not has_jackknife):
-        return None
-    units = "clusters" if is_grouped else "subjects"
-    why = f"With only {count.total} {units}"
-    if count.column is not None:
-        why = f"As one value of {count.column!r} is confined to a few of the {count.total} {units}"
-    elif count.effective < count.total:
-        why = (
-            f"As the {count.total} {units} are so unequal that they count as {count.effective:.0f}"
-        )
-    remedy = "cov_type='jackknife', use_t=True" if has_jackknife else "use_t=True"
-    return f"{why}, the confidence intervals are too narrow. Fit with {remedy}."

@@ -172,7 +172,7 @@ class Predictions:
     def prediction(self, request: Request) -> Prediction:
         fits_in_memory("This prediction", 8 * len(request.rows.index) * len(request.points), _FEWER)
         if request.which != "linear":
-            return Prediction(request, self.curves.band(request), self.fit.df_inference)
+            return Prediction(request, self.curves.band(request), self.fit.df_curves)
         x = self._linear_design(request)
         se = np.sqrt(np.maximum(np.einsum("ij,ij->i", x @ self.fit.covariance.matrix, x), 0.0))
         eta = x @ self.fit.params + request.rows.offset
@@ -197,7 +197,7 @@ class Predictions:
             raise ValueError("values must map columns to their settings, as in {'trt': [0, 1]}.")
         if which in ("quantile", "linear"):
             raise ValueError(f"which={which!r} cannot be standardized. Ask for a curve.")
-        alpha, curves = normal_alpha(level(alpha), self.fit.df_inference), self.curves
+        alpha, curves = normal_alpha(level(alpha), self.fit.df_curves), self.curves
         for name in values:
             choice("A column to set", name, self._columns())
         grids = [[one] if np.ndim(one) == 0 else list(one) for one in values.values()]

@@ -11,6 +11,7 @@ from statsurv._checks import choice, level, positive, whole_number
 from statsurv._typing import Seed
 from statsurv.data.formula.scope import capture
 from statsurv.graphics.accuracy import plot_accuracy
+from statsurv.inference.curves.bands import normal_alpha
 from statsurv.inference.curves.prediction import Prediction, StandardizedCurves
 from statsurv.inference.curves.smoothing import KERNELS
 from statsurv.inference.diagnostics.report import FitChecks
@@ -194,7 +195,8 @@ class SurvivalResults(ReportingResults[OwnFit]):
         >>> res.baseline([30, 90])["estimate"].round(2).tolist()
         [2.27, 5.68]
         """
-        return self._fit.baseline(None if times is None else read_times(times), level(alpha))
+        alpha = normal_alpha(level(alpha), self._fit.df_curves)
+        return self._fit.baseline(None if times is None else read_times(times), alpha)
 
     def baseline_hazard(
         self,
@@ -235,7 +237,7 @@ class SurvivalResults(ReportingResults[OwnFit]):
             None if times is None else read_times(times),
             None if bandwidth is None else positive("bandwidth", bandwidth),
             choice("kernel", kernel, KERNELS),
-            level(alpha),
+            normal_alpha(level(alpha), self._fit.df_curves),
         )
 
     # Diagnostics

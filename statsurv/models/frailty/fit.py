@@ -169,9 +169,13 @@ class FrailtyFit(Fit):
             self.schema,
             effects=estimator.effects,
             design=partial(estimator.random.of_curves, self.schema),
-            n_clusters=self.summary.n_clusters or 0,
             is_recurrent=estimator.is_recurrent,
         )
+
+    @property
+    def df_curves(self) -> float:
+        """The level of a curve rests on the clusters, however many subjects they have."""
+        return (self.summary.n_clusters or 0) - 1
 
     def curves_with(self, options: Mapping[str, Any]) -> FrailtyCurves:
         marginal = choice("marginal", options.get("marginal", True), (True, False))
