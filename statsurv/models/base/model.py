@@ -206,8 +206,8 @@ class SurvivalModel(ModelBase, Generic[OwnEstimator, OwnResults]):
         disp : bool
             Print whether the solver converged.
         use_t : bool
-            Test and bound the coefficients and curves by Student's t, on one degree of freedom fewer than
-            there are clusters, or else subjects.
+            Test and bound the coefficients and curves by Student's t, on one degree of freedom
+            fewer than there are clusters, or else subjects.
 
         Returns
         -------
