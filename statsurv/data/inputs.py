@@ -51,6 +51,7 @@ class Needs:
     extra: Mapping[str, Any] = field(default_factory=dict)
     # The column of clusters, for a model of them. A two-phase design then selects whole clusters.
     cluster: Any = None
+    full_rank: bool = True  # False leaves the check to `fit`, since a penalized fit needs none
 
 
 class Inputs:

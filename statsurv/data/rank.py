@@ -16,6 +16,11 @@ def check_rank(x: FloatArray, names: list[str], follow_up: FollowUp, *, in_time:
     """Refuse a column that the others and the baselines span."""
     if not x.shape[1]:
         return
+    if x.shape[1] > len(x) and not in_time:
+        raise ValueError(
+            f"The {x.shape[1]} terms are collinear, since there are only {len(x)} rows. Use fewer, "
+            "or a penalty: see select_penalty()."
+        )
     with np.errstate(over="ignore", invalid="ignore"):
         centre = x.sum(axis=0) / len(x)
         gram = _gram(x, centre[None, :])

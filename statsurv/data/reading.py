@@ -16,7 +16,6 @@ from statsurv.data.formula.rows import Rows
 from statsurv.data.inputs import SHARED_OPTIONS, Inputs, Needs, Options
 from statsurv.data.levels import Levels, encode, factorize, per_group
 from statsurv.data.outcome import Times
-from statsurv.data.rank import check_rank
 from statsurv.data.sample import Pieces, Sample
 from statsurv.data.schema import OutcomeColumns, Schema
 from statsurv.data.source import Source
@@ -108,6 +107,8 @@ def read_sample(
         cluster=None if pieces is None or given.cluster else pieces.subject,
         pieces=pieces,
     )
+    if needs.full_rank:
+        sample.check_rank()
     if needs.cluster is not None:
         cluster = sample.code_clusters(given.cluster, sample.position, follow_up.subject)
         return replace(sample, cluster=cluster)
@@ -205,7 +206,6 @@ def _learn(
         if time is not None and time in designs[key].types:
             frame = pd.DataFrame({k: v.array for k, v in rows.data.items()}, copy=False)
             time_terms[key] = TimeTerms.of(designs[key], time, frame, exog[key])
-        check_rank(exog[key], designs[key].names, follow_up, in_time=key in time_terms)
     return designs, exog, time_terms
 
 

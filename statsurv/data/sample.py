@@ -12,6 +12,7 @@ from statsurv._saved import saved
 from statsurv._typing import BoolArray, FloatArray, IntArray
 from statsurv.data import columns
 from statsurv.data.levels import encode, per_group
+from statsurv.data.rank import check_rank
 from statsurv.data.schema import Schema
 from statsurv.data.source import Source
 from statsurv.data.two_phase import Cohort
@@ -81,6 +82,12 @@ class Sample:
             return Stepwise(self.exog[key], self.offset)
         terms, times = self.schema.time_terms[key], self.follow_up.times
         return terms.predictor(self.frame, times, self.exog[key], self.offset)
+
+    def check_rank(self) -> None:
+        """Refuse covariates whose effects cannot be told apart."""
+        for key, design in self.schema.designs.items():
+            in_time = key in self.schema.time_terms
+            check_rank(self.exog[key], design.names, self.follow_up, in_time=in_time)
 
     def refuse(self, subjects: BoolArray, problem: str, advice: str) -> None:
         """Raise if any subject is at fault, naming its rows."""

@@ -22,6 +22,7 @@ DESCRIPTIONS = {
     "bootstrap": "bootstrap",
 }
 MODEL_BASED = ("nonrobust", "opg", "profile")
+NO_COVARIANCE = "none"  # the kind of a penalized fit, whose matrix is empty
 NO_DATA = "This needs the data, which remove_data() has removed. Fit again."
 
 

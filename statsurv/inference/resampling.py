@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from numbers import Integral
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from statsurv._threads import one_blas_thread
 from statsurv._typing import BoolArray, FloatArray, Seed
 from statsurv.estimation.estimate import Estimate, UnidentifiedError
 from statsurv.inference.units import Units
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 Given = TypeVar("Given")
 Task = Callable[[np.random.Generator], FloatArray | None]
@@ -83,19 +86,24 @@ class WeightedRefit:
         return self.estimate.replicate(self.units.draw(rng))
 
 
-def run_replicates(task: Task, plan: Resampling) -> Replicates:
-    """Call `task` once for each replicate. It returns None, or raises, if the replicate fails."""
+def progress_bar(total: int, label: str, progress: bool | None) -> "tqdm":
+    """Make a bar. Unless asked for, it appears only for long work that someone is watching."""
     from tqdm.auto import tqdm
 
     watched = sys.stderr is not None and (sys.stderr.isatty() or "ipykernel" in sys.modules)
-    results: list[FloatArray | None] = []
-    with tqdm(
-        total=plan.n_boot,
-        desc="Bootstrap",
-        disable=not (watched if plan.progress is None else plan.progress),
-        delay=QUIET_SECONDS if plan.progress is None else 0,
+    return tqdm(
+        total=total,
+        desc=label,
+        disable=not (watched if progress is None else progress),
+        delay=QUIET_SECONDS if progress is None else 0,
         leave=False,
-    ) as bar:
+    )
+
+
+def run_replicates(task: Task, plan: Resampling) -> Replicates:
+    """Call `task` once for each replicate. It returns None, or raises, if the replicate fails."""
+    results: list[FloatArray | None] = []
+    with progress_bar(plan.n_boot, "Bootstrap", plan.progress) as bar:
         for batch in _batches(task, plan):
             results += batch
             bar.update(len(batch))

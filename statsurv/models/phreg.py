@@ -6,11 +6,12 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from statsmodels.base.elastic_net import RegularizedResults, RegularizedResultsWrapper
 from statsmodels.base.model import LikelihoodModel
 from statsmodels.duration import hazard_regression as original
 
 from statsurv._checks import choice, fits_in_memory, listing
-from statsurv._typing import FloatArray
+from statsurv._typing import BoolArray, FloatArray
 from statsurv.data import columns, frames
 from statsurv.estimation.follow_up import count_up_to
 from statsurv.estimation.hazard import HazardEstimate
@@ -27,6 +28,7 @@ OPTIMIZER_OPTIONS = (
     *("method", "full_output", "fargs", "callback", "retall", "skip_hessian", "warn_convergence"),
     *("gtol", "xtol", "ftol", "pgtol", "avextol", "factr", "maxfun", "norm", "epsilon"),
 )
+DESCENT_OPTIONS = ("maxiter", "cnvrg_tol", "zero_tol", "check_step")
 
 
 class _Cox(TransformationModel):
@@ -167,6 +169,41 @@ class PHReg(original.PHReg):
         results.mle_retvals = found.mle_retvals
         if found.use_t:
             results.use_t, results.df_resid_inference = True, found.df_resid_inference
+        return results
+
+    def fit_regularized(
+        self,
+        method: str = "elastic_net",
+        alpha: Any = 0.0,
+        start_params: Any = None,
+        refit: bool = False,
+        **kwargs: Any,
+    ) -> "RegularizedResultsWrapper | PHRegResults":
+        """Fit with an elastic-net penalty on the columns as they are, as in statsmodels.
+
+        With `refit`, the terms that are kept are fitted again without a penalty. The standard
+        errors of that fit ignore the selection.
+        """
+        choice("method", method, ("elastic_net",))
+        for name in kwargs:
+            choice("A keyword of fit_regularized", name, ("L1_wt", *DESCENT_OPTIONS))
+        found = self._cox().fit_regularized(
+            alpha, kwargs.get("L1_wt", 1.0), standardize=False, start_params=start_params
+        )
+        params = np.array(found.params)
+        results = self._refit(params != 0) if refit else RegularizedResults(self, params)
+        results.converged = found.mle_retvals["converged"]
+        return results if refit else RegularizedResultsWrapper(results)
+
+    def _refit(self, kept: BoolArray) -> "PHRegResults":
+        params, covariance = np.zeros(len(kept)), np.zeros((len(kept), len(kept)))
+        if kept.any():
+            x = pd.DataFrame(self.exog, columns=self.exog_names).loc[:, kept]
+            sides = {name: getattr(self, name) for name in SIDE_ARRAYS}
+            found = PHReg(self.endog, x, **sides, ties=self.ties).fit()
+            params[kept], covariance[np.ix_(kept, kept)] = found.params, found.cov_params()
+        results = PHRegResults(self, params, covariance)
+        results.regularized, results.method = True, "elastic_net"
         return results
 
     def breslow_loglike(self, params: Any) -> float:

@@ -73,7 +73,11 @@ class Descent:
             columns = np.flatnonzero(working)
             with np.errstate(all="ignore"):  # an impossible point has no value, and is refused
                 params[columns], point, converged, used = self._solve(
-                    columns, penalty.part(columns), params[columns], point, self.maxiter - iterations
+                    columns,
+                    penalty.part(columns),
+                    params[columns],
+                    point,
+                    self.maxiter - iterations,
                 )
             gradient, iterations = self.design.gradient(point.score) / self.n, iterations + used
             added = _worst(np.abs(gradient) - penalty.lasso - self._tolerance, working)

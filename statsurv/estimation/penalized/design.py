@@ -65,7 +65,9 @@ def _standardize(
         scale = within = np.sqrt(np.einsum("ji,ji,i->j", x, x, share))
         if stratum.any():
             # Baselines absorb the strata's means, which would only slow the descent.
-            mean_of = sparse.csr_array((1 / np.bincount(stratum)[stratum], (stratum, range(len(exog)))))
+            mean_of = sparse.csr_array(
+                (1 / np.bincount(stratum)[stratum], (stratum, range(len(exog))))
+            )
             for first in range(0, len(x), ROWS_AT_ONCE):
                 part = x[first : first + ROWS_AT_ONCE]
                 part -= (mean_of @ part.T)[stratum].T

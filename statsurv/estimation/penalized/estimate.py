@@ -3,7 +3,7 @@
 import copy
 from dataclasses import replace
 from itertools import pairwise
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -48,7 +48,7 @@ class PenalizedEstimate(HazardEstimate):
     def diverging(self) -> BoolArray:
         return self._diverging
 
-    def influence(self, *given: object) -> NoReturn:
+    def influence(self, *given: Any, **named: Any) -> NoReturn:
         raise ValueError(NO_ERRORS)
 
     baseline_influence = baseline_jacobian = baseline_covariance = influence

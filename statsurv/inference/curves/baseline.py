@@ -8,6 +8,7 @@ import pandas as pd
 
 from statsurv._checks import fits_in_memory, warn
 from statsurv._typing import FloatArray
+from statsurv.inference.covariance import NO_COVARIANCE
 from statsurv.inference.curves import hazard_curves
 from statsurv.inference.curves.accumulation import UNBOUNDED, Accumulation, Rows, Steps
 from statsurv.inference.curves.bands import Band, Bounded, Envelope, WaldBand, as_index, tidy
@@ -39,7 +40,8 @@ def cumulative(curves: HazardCurves, times: FloatArray | None, alpha: float) -> 
         )
 
     if curves.covariance.units is None:
-        warn(NO_INTERVALS)
+        if curves.covariance.kind != NO_COVARIANCE:
+            warn(NO_INTERVALS)
         estimate = values(groups)
         return _frame(curves, grids, WaldBand(estimate, estimate * np.nan), alpha)
     versions = curves.versions(groups, times)

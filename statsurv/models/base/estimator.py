@@ -81,10 +81,17 @@ class Estimator(ABC):
     methods: ClassVar[tuple[str, ...]] = ("newton",)
     cov_types: ClassVar[tuple[str, ...]] = tuple(DESCRIPTIONS)
     no_likelihood: ClassVar[str | None] = None  # why there is none
+    # Whether `solve` gives a `HazardEstimate` of the sample's `exog`, which may then be penalized.
+    takes_penalty: ClassVar[bool] = False
 
     @abstractmethod
     def solve(self, settings: Settings) -> Estimate:
         """Run the solver."""
+
+    def check_identified(self) -> None:
+        """Refuse terms that only a penalized fit could estimate, and the model therefore kept."""
+        if self.takes_penalty:
+            self.data.sample.check_rank()
 
     def estimate(self, settings: Settings) -> Estimate:
         """Solve, and name any coefficient on which the data hold no information."""

@@ -25,6 +25,10 @@ from statsurv.models.base.estimator import Estimator
 from statsurv.models.base.fit import Fit, SampleSummary
 from statsurv.models.base.results import SurvivalResults
 from statsurv.models.base.statsmodels_bases import ModelBase, wrap
+from statsurv.models.penalized.fit import PenalizedFit
+from statsurv.models.penalized.problem import fit_regularized
+from statsurv.models.penalized.results import PenalizedResults
+from statsurv.models.penalized.selection import PenaltyChoice, Search
 
 _MODEL_OPTIONS = ("transformation", "ties")
 
@@ -221,6 +225,7 @@ class SurvivalModel(ModelBase, Generic[OwnEstimator, OwnResults]):
         plan = Resampling.of(n_boot, seed, n_jobs, progress)
         use_t = bool(choice("use_t", use_t, (False, True, None)))
         with one_blas_thread():
+            estimator.check_identified()
             estimate = estimator.estimate(settings)
             fit = self._fit_class(
                 estimator,
@@ -236,10 +241,131 @@ class SurvivalModel(ModelBase, Generic[OwnEstimator, OwnResults]):
 
     def _report(self, fit: Fit) -> OwnResults:
         """Raise a fit's warnings, and give its results."""
-        for note in fit.notes:
-            if note.category is not None:
-                _checks.warn(note.text, note.category)
+        _raise_warnings(fit)
         return wrap(self._results_class(self, fit))
+
+    def fit_regularized(
+        self,
+        alpha: Any,
+        L1_wt: float = 1.0,
+        standardize: bool = True,
+        *,
+        start_params: Any = None,
+        maxiter: int | None = None,
+        tol: float | None = None,
+    ) -> PenalizedResults:
+        """Fit with a lasso, ridge or elastic-net penalty. Terms may outnumber subjects.
+
+        It minimizes ``-llf / n + Σ alpha (L1_wt |sβ| + (1 - L1_wt) (sβ)² / 2)``, as glmnet does.
+        n is the number of subjects, or their total weight, and s is the column's weighted standard
+        deviation with divisor n. A subject's rows share its weight by their lengths.
+
+        Parameters
+        ----------
+        alpha : float, array_like or dict
+            The size of the penalty, or one for each coefficient, or for each term by its name.
+            A term with 0 is not penalized.
+        L1_wt : float
+            1 for the lasso, whose zeros are exact, and 0 for ridge.
+        standardize : bool
+            False takes s as 1. The coefficients are in the columns' own units either way.
+        start_params : array_like, optional
+        maxiter : int, optional
+        tol : float, optional
+            The error that may be left in the optimality conditions, for each event.
+
+        Returns
+        -------
+        PenalizedResults
+
+        Examples
+        --------
+        >>> import statsurv as ss
+        >>> data = ss.datasets.load("veteran")
+        >>> model = ss.TransformationModel.from_formula("Surv(time, status) ~ karno + age", data)
+        >>> model.fit_regularized(alpha=0.1).params.round(4).to_dict()
+        {'karno': -0.0266, 'age': 0.0}
+        """
+        settings = self._settings(self._estimator.methods[0], start_params, maxiter, tol)
+        given = self._estimator, self._fit_class, alpha, L1_wt, standardize, settings
+        with one_blas_thread():
+            return self._report_penalized(fit_regularized(*given))
+
+    def select_penalty(
+        self,
+        penalty: str = "lasso",
+        criterion: str = "cv",
+        *,
+        L1_wt: float = 1.0,
+        penalty_factor: Any = 1.0,
+        standardize: bool = True,
+        n_alphas: int = 50,
+        min_ratio: float | None = None,
+        alphas: Any = None,
+        folds: Any = 10,
+        groups: Any = None,
+        seed: Seed = None,
+        n_jobs: int | None = 1,
+        progress: bool | None = None,
+    ) -> PenaltyChoice:
+        """Fit a path of penalties, and choose among them.
+
+        Parameters
+        ----------
+        penalty : {"lasso", "adaptive", "scad"}
+            The adaptive lasso divides each term's penalty by the size of a first, ridge estimate.
+            SCAD (a = 3.7) levels off. Both shrink large effects less, and keep fewer idle terms.
+        criterion : {"cv", "cv1se", "bic"}
+            The least cross-validated deviance, or the largest penalty within a standard error of
+            it, or the least BIC. BIC charges each nonzero coefficient log(subjects), or
+            2 log(terms) if that is more.
+        L1_wt, standardize
+            As in `fit_regularized`. ``L1_wt=0`` chooses a ridge penalty.
+        penalty_factor : array_like or dict
+            Multiplies the penalty of each coefficient, or of some terms by name.
+            ``{"age": 0}`` keeps age in the model, unpenalized.
+        n_alphas : int
+        min_ratio : float, optional
+            The path falls geometrically, from the penalty that keeps no term to this share of it.
+            By default 0.001, or 0.05 with under two events for each term; a tenth of that for the
+            adaptive lasso, and a hundredth for ridge. It ends early once a fit has as many terms
+            as there are events.
+        alphas : array_like, optional
+            The penalties, in place of those two options.
+        folds : int, str or array_like
+            The number of folds, among which events are dealt evenly, or each row's fold.
+        groups : str or array_like, optional
+            Clusters, which stay whole within a fold as subjects do.
+        seed : int or numpy.random.Generator, optional
+            The folds, and so the choice, are the same for a seed whatever `n_jobs` is.
+        n_jobs : int
+            Processes for the folds; -1 uses every core.
+        progress : bool, optional
+            As in `fit`.
+
+        Returns
+        -------
+        PenaltyChoice
+            With ``best``, ``alpha``, ``path``, ``table`` and ``plot()``.
+
+        Examples
+        --------
+        >>> import statsurv as ss
+        >>> data = ss.datasets.load("veteran")
+        >>> formula = "Surv(time, status) ~ karno + age + diagtime + prior"
+        >>> model = ss.TransformationModel.from_formula(formula, data)
+        >>> model.select_penalty("scad", "bic").best.params.round(4).to_dict()
+        {'karno': -0.0332, 'age': 0.0, 'diagtime': 0.0, 'prior': 0.0}
+        """
+        plan = Resampling.of(0, seed, n_jobs, progress)
+        shape = penalty, criterion, L1_wt, penalty_factor, standardize
+        search = Search(*shape, n_alphas, min_ratio, alphas, folds, groups, plan)
+        with one_blas_thread():
+            return search.run(self._estimator, self._fit_class, self._report_penalized)
+
+    def _report_penalized(self, fit: PenalizedFit) -> PenalizedResults:
+        _raise_warnings(fit)
+        return wrap(PenalizedResults(self, fit))
 
     def _settings(
         self, method: str, start_params: Any, maxiter: int | None, tol: float | None
@@ -297,6 +423,7 @@ class SurvivalModel(ModelBase, Generic[OwnEstimator, OwnResults]):
         Logarithmic(r=0.9)
         """
         estimator, present = self._estimator.comparable()
+        estimator.check_identified()
         method, maxiter, tol = map(fit_options.get, ("method", "maxiter", "tol"))
         return TransformationChoice(
             estimator,
@@ -350,3 +477,9 @@ class SurvivalModel(ModelBase, Generic[OwnEstimator, OwnResults]):
     def predict(self, params: Any, exog: Any = None) -> FloatArray:
         """Refuse: a prediction needs the fitted baseline as well."""
         raise NotImplementedError("Coefficients alone cannot predict. Use fit().predict(...).")
+
+
+def _raise_warnings(fit: Fit) -> None:
+    for note in fit.notes:
+        if note.category is not None:
+            _checks.warn(note.text, note.category)

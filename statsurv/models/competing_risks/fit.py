@@ -42,6 +42,25 @@ class CompetingRisksEstimator(Estimator):
 
     name = "CompetingRisksModel"
     methods = ("newton", "em")
+    takes_penalty = True
+
+    def check_identified(self) -> None:
+        super().check_identified()
+        self.require_events([len(one.names) for one in self.data.schema.designs.values()])
+
+    def require_events(self, least: list[int]) -> None:
+        """Refuse a cause with fewer than so many events before the horizon."""
+        assert self.codes is not None
+        causes, known = self.causes, self.codes >= 0
+        counts = self.data.sample.counts[known]
+        events = np.bincount(self.codes[known], counts, len(causes.labels)).round()
+        for code, wanted in enumerate(least):
+            causes.require_events(code, wanted)
+            if events[code] < wanted:
+                raise ValueError(
+                    f"The cause {causes.labels[code]!r} has too few events before the horizon, "
+                    f"{events[code]:.0f}. Set a later horizon=, or merge it with another cause."
+                )
 
     def solve(self, settings: Settings) -> HazardEstimate:
         sample = self.data.sample

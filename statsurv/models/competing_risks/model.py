@@ -113,7 +113,10 @@ class CompetingRisksModel(SurvivalModel[CompetingRisksEstimator, CompetingRisksR
             source = ReducedSource.of(source, reduced, cause, censored)
         equations = {f"formulas[{label!r}]": spec for label, spec in formulas.items()}
         sample = self._read(
-            source, options, Needs("cause", censored), {"": source.main, **equations}
+            source,
+            options,
+            Needs("cause", censored, full_rank=False),
+            {"": source.main, **equations},
         )
         sample.refuse(
             (sample.follow_up.entry != ORIGIN) & (reduced is not None),
@@ -161,7 +164,6 @@ def _estimator(
             f"Follow-up ends at the horizon, {ends}: {sample.count(lost)} later events "
             "count as censored there. See horizon=."
         )
-    _require_events(data, causes, codes)
     if (unsure := (codes == UNKNOWN) & seen.exact).any():
         seen = competing_risks.coarsen(seen, counts, codes == UNKNOWN)
         notes.append(
@@ -171,9 +173,11 @@ def _estimator(
     if barrier:
         notes.append("Few are censored at the end, so a barrier holds the total incidence below 1.")
     data = data.noting(*map(Note, notes))
-    return CompetingRisksEstimator(
+    estimator = CompetingRisksEstimator(
         data, transformation, causes, horizons.tolist(), barrier, seen, codes
     )
+    estimator.require_events([1] * len(causes.labels))
+    return estimator
 
 
 def _read_horizon(sample: Sample, horizon: float) -> int:
@@ -185,18 +189,6 @@ def _read_horizon(sample: Sample, horizon: float) -> int:
         "It is not known whether that came first. Choose a time of visits, or leave it out.",
     )
     return tick
-
-
-def _require_events(data: ModelData, causes: Causes, codes: IntArray) -> None:
-    known = codes >= 0
-    events = np.bincount(codes[known], data.sample.counts[known], len(causes.labels)).round()
-    for code, design in enumerate(data.schema.designs.values()):
-        causes.require_events(code, len(design.names))
-        if events[code] < max(len(design.names), 1):
-            raise ValueError(
-                f"The cause {causes.labels[code]!r} has too few events before the horizon, "
-                f"{events[code]:.0f}. Set a later horizon=, or merge it with another cause."
-            )
 
 
 def _renamed(sample: Sample, keys: Mapping[str, str]) -> Sample:

@@ -32,6 +32,11 @@ class FineGrayEstimator(Estimator):
 
     name = "FineGray"
     cov_types = ("HC0", "cluster", "jackknife", "bootstrap")
+    takes_penalty = True
+
+    def check_identified(self) -> None:
+        super().check_identified()
+        self.causes.require_events(self.causes.find(self.cause), len(self.data.names))
 
     def solve(self, settings: Settings) -> HazardEstimate:
         problem = hazard_problem(self.data.sample)

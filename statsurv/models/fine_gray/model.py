@@ -102,11 +102,10 @@ class FineGray(SurvivalModel[FineGrayEstimator, FineGrayResults]):
             [] if censoring_strata is None else source.columns(censoring_strata, "censoring_strata")
         )
         extra = {f"censoring_strata {j + 1}": values for j, values in enumerate(by)}
-        sample = self._read(source, options, Needs("cause", censored, extra=extra))
+        sample = self._read(source, options, Needs("cause", censored, extra=extra, full_rank=False))
         _check_follow_up(sample)
         data, (causes, codes) = ModelData.of(sample), read_causes(sample, censored)
         code = causes.find(cause)
-        causes.require_events(code, len(data.names))
         group = encode(list(sample.extra.values()))[0] if by else np.zeros_like(codes)
         data = data.noting(*_check_censoring_strata(data, group)) if group.any() else data
         competing, count = (codes >= 0) & (codes != code), int(group.max()) + 1

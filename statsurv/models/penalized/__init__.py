@@ -1,6 +1,1 @@
-"""Penalized fits of the models that have step baselines: `fit_regularized` and `select_penalty`."""
-
-from statsurv.models.penalized.results import PenalizedResults
-from statsurv.models.penalized.selection import PenaltyChoice
-
-__all__ = ["PenalizedResults", "PenaltyChoice"]
+"""Penalized fits of the models with step baselines: `fit_regularized` and `select_penalty`."""

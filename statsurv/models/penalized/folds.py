@@ -28,12 +28,16 @@ def read_folds(
     # 0 for no event, 1 for one of unknown cause, and from 2 for the causes
     kind = has_event * (2 if problem.cause is None else 2 + problem.cause)
     if isinstance(folds, Integral) or (np.ndim(folds) == 0 and not isinstance(folds, str)):
-        count, kind_of_unit = whole_number("folds", folds, 2), np.zeros(unit.max() + 1, dtype=np.intp)
+        count, kind_of_unit = (
+            whole_number("folds", folds, 2),
+            np.zeros(unit.max() + 1, dtype=np.intp),
+        )
         np.maximum.at(kind_of_unit, unit, kind)
         if (with_events := np.count_nonzero(kind_of_unit)) < count:
+            units = "subjects" if cluster is None else "clusters"
             raise ValueError(
-                f"Only {with_events} {'subjects' if cluster is None else 'clusters'} have an event, "
-                f"so some of {count} folds would have none. Use fewer folds=, or criterion='bic'."
+                f"Only {with_events} {units} have an event, so some of {count} folds would have "
+                "none. Use fewer folds=, or criterion='bic'."
             )
         fold = _deal(kind_of_unit, count, rng)[unit]
     else:

@@ -70,7 +70,9 @@ def _by_name(estimator: Estimator, given: Mapping[Any, Any], option: str, rest: 
 
 def _complete(estimator: Estimator, given: Mapping[Any, Any], option: str) -> list[Any]:
     values = _by_name(estimator, given, option, np.nan)
-    if lacking := [name for name, one in zip(estimator.data.names, values, strict=True) if one is np.nan]:
+    if lacking := [
+        name for name, one in zip(estimator.data.names, values, strict=True) if one is np.nan
+    ]:
         raise ValueError(f"{option} has no value for {listing(lacking)}. Give one for every term.")
     return values
 
@@ -159,8 +161,12 @@ class PenalizedProblem:
         return kind(l1_wt * self.factors * unit, (1 - l1_wt) * self.factors * unit**2)
 
     def fit(
-        self, found: Minimum, facts: Facts, settings: dict[str, object], notes: tuple[Note, ...] = ()
-    ) -> Fit:
+        self,
+        found: Minimum,
+        facts: Facts,
+        settings: dict[str, object],
+        notes: tuple[Note, ...] = (),
+    ) -> PenalizedFit:
         """Fit the baselines at these coefficients, and make the record."""
         params, edges = found.params / self.design.scale, self.design.edges
         parts = zip(self.exogs, np.split(params, edges[1:-1]), strict=True)
@@ -188,7 +194,7 @@ def fit_regularized(
     l1_wt: Any,
     standardize: Any,
     settings: Settings,
-) -> Fit:
+) -> PenalizedFit:
     """Fit at one penalty."""
     require_penalizable(estimator, "fit_regularized()")
     alphas, l1_wt = read_penalties(estimator, alpha, "alpha", np.nan), read_mixture(l1_wt)

@@ -37,7 +37,7 @@ class PenalizedResults(SurvivalResults[PenalizedFit]):
 
     cov_params = conf_int = bootstrap = get_prediction = standardize = _refuse
     wald_test_terms = joint_test = _refuse
-    bse = covjac = covjhj = property(_lack)  # type: ignore[assignment]
+    bse = covjac = covjhj = property(_lack)
 
     def _shown(self) -> np.ndarray:
         """Choose the nonzero coefficients, or the largest of them by standardized size."""

@@ -18,6 +18,7 @@ from statsurv.inference.resampling import Resampling, progress_bar
 from statsurv.models.base.estimator import Estimator
 from statsurv.models.base.fit import Fit
 from statsurv.models.base.notes import Facts, Note
+from statsurv.models.penalized.fit import PenalizedFit
 from statsurv.models.penalized.folds import read_folds
 from statsurv.models.penalized.problem import (
     PenalizedProblem,
@@ -89,7 +90,10 @@ class Search:
     plan: Resampling
 
     def run(
-        self, estimator: Estimator, family: type[Fit], report: Callable[[Fit], PenalizedResults]
+        self,
+        estimator: Estimator,
+        family: type[Fit],
+        report: Callable[[PenalizedFit], PenalizedResults],
     ) -> PenaltyChoice:
         require_penalizable(estimator, "select_penalty()")
         l1_wt, is_adaptive = self._mixture(), self.penalty == "adaptive"
@@ -104,7 +108,9 @@ class Search:
             held_out = read_folds(sample, posed, self.folds, self.groups, rng)
         path = Path.of(problem.descent, penalty, problem.guess, is_adaptive)
         alphas = self._grid(path, problem)
-        with progress_bar(len(alphas) * (1 + len(held_out)), "Penalties", self.plan.progress) as bar:
+        with progress_bar(
+            len(alphas) * (1 + len(held_out)), "Penalties", self.plan.progress
+        ) as bar:
             params, loglikes = [], []
             for found in path.fits(alphas):
                 params.append(found.params)
@@ -114,7 +120,9 @@ class Search:
                 raise ValueError("The fit converged at no alpha. Try larger alphas=.")
             bar.update((len(alphas) - len(params)) * (1 + len(held_out)))
             alphas = alphas[: len(params)]
-            validation = CrossValidation(problem.descent, penalty, problem.guess, is_adaptive, alphas)
+            validation = CrossValidation(
+                problem.descent, penalty, problem.guess, is_adaptive, alphas
+            )
             scores = _score_folds(validation, held_out, self.plan, bar.update)
         nonzero = np.count_nonzero(params, axis=1)
         table = pd.DataFrame({"alpha": alphas, "nonzero": nonzero, "llf": loglikes})
@@ -145,7 +153,9 @@ class Search:
         choice("criterion", self.criterion, CRITERIA)
         l1_wt = read_mixture(self.l1_wt)
         if l1_wt < 1 and self.penalty != "lasso":
-            raise ValueError(f"L1_wt mixes ridge with the lasso, not with penalty={self.penalty!r}.")
+            raise ValueError(
+                f"L1_wt mixes ridge with the lasso, not with penalty={self.penalty!r}."
+            )
         if l1_wt < 1 and self.criterion == "bic":
             raise ValueError(
                 "BIC counts the nonzero coefficients, which overstates the size of a ridge or "

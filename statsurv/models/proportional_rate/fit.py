@@ -20,6 +20,7 @@ class ProportionalRateEstimator(Estimator):
     ties: str
 
     name = "ProportionalRateModel"
+    takes_penalty = True
 
     def default_cov_type(self) -> str:
         return "cluster"

@@ -74,7 +74,8 @@ class ProportionalRateModel(SurvivalModel[ProportionalRateEstimator, Proportiona
     ) -> None:
         choice("ties", ties, ("breslow", "efron"))
         options |= {"status": status, "entry": entry, "strata": strata, "offset": offset}
-        sample = self._read(self._source(endog, exog), options, Needs(recurrent=True, gaps=True))
+        needs = Needs(recurrent=True, gaps=True, full_rank=False)
+        sample = self._read(self._source(endog, exog), options, needs)
         if not sample.has_subject:
             raise ValueError(
                 "ProportionalRateModel needs subject=, to know which events may be correlated. "

@@ -31,6 +31,7 @@ class TransformationEstimator(Estimator):
 
     name = "TransformationModel"
     methods = ("newton", "em")
+    takes_penalty = True
 
     @property
     def is_partial(self) -> bool:

@@ -77,7 +77,8 @@ class TransformationModel(SurvivalModel[TransformationEstimator, TransformationR
             choice("ties", ties, ("breslow", "efron", "exact")),
         )
         options |= {"status": status, "entry": entry, "strata": strata, "offset": offset}
-        sample = self._read(self._source(endog, exog), options, Needs(gaps=g.is_identity))
+        needs = Needs(gaps=g.is_identity, full_rank=False)
+        sample = self._read(self._source(endog, exog), options, needs)
         has_intervals = bool(sample.follow_up.interval_censored.any())
         self._use(TransformationEstimator(ModelData.of(sample), g, ties, has_intervals))
         if ties != "breslow" and not self._estimator.is_partial:
