@@ -33,7 +33,7 @@ def check_fit(n_rows: int, width: int, n_variables: int) -> None:
 
 
 def _check_copies(what: str, n_rows: int, width: int, n_variables: int, advice: str) -> None:
-    needed = 8 * FIT_COPIES * width * (n_rows + width)
+    needed = 8 * FIT_COPIES * width * (n_rows + min(width, n_rows))  # no square of a wide design
     if needed <= _ALWAYS_FITS:
         return
     limit = min(_available(), EXPANDED_LIMIT if width > EXPANDED * n_variables else float("inf"))

@@ -214,8 +214,10 @@ class Source:
                 raise ValueError(
                     f"{option} has a column {name!r} that differs from the data's own."
                 )
-            self.add(name, aligned)
-            given[name] = self.frame[name]
+            given[name] = aligned if aligned.name == name else aligned.rename(name)
+        if new := {name: one.array for name, one in given.items() if name not in self.labels}:
+            added = pd.DataFrame(new, self.frame.index, copy=False)
+            self.frame = pd.concat([self.frame, added], axis=1) if len(self.labels) else added
         return Equation.of_columns(given)
 
     def add(self, name: Hashable, values: pd.Series | np.ndarray) -> None:

@@ -95,7 +95,8 @@ def _columns(table: pd.DataFrame, values: FloatArray, neutral: float) -> dict[st
     for name in ("subjects", "events"):
         if name in table and table[name].notna().all():
             columns[name.title()] = [f"{count:,}" for count in table[name]]
-    heading = "Ratio (CI)" if neutral else "Estimate (CI)"
+    heading = "Ratio" if neutral else "Estimate"
+    heading += "" if np.isnan(values[:, 1:]).all() else " (CI)"
     columns[heading] = [_estimate(neutral, *row) for row in values]
     if "pvalue" in table and table["pvalue"].notna().any():
         columns["p"] = [

@@ -345,7 +345,7 @@ def test_columns_that_the_baseline_absorbs_are_left_out(terms, same, options):
 )
 def test_what_cannot_be_read_is_refused_with_a_remedy(terms, message):
     with pytest.raises((ValueError, TypeError), match=message):
-        model(terms)
+        model(terms).fit()
 
 
 @pytest.mark.parametrize(

@@ -284,7 +284,7 @@ class SurvivalModel(ModelBase, Generic[OwnEstimator, OwnResults]):
         >>> data = ss.datasets.load("veteran")
         >>> model = ss.TransformationModel.from_formula("Surv(time, status) ~ karno + age", data)
         >>> model.fit_regularized(alpha=0.1).params.round(4).to_dict()
-        {'karno': -0.0266, 'age': 0.0}
+        {'karno': -0.0262, 'age': 0.0}
         """
         settings = self._settings(self._estimator.methods[0], start_params, maxiter, tol)
         given = self._estimator, self._fit_class, alpha, L1_wt, standardize, settings

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from statsurv.inference.clusters import effective_number, rarest_level
-from statsurv.inference.covariance import MODEL_BASED
+from statsurv.inference.covariance import MODEL_BASED, NO_COVARIANCE
 
 if TYPE_CHECKING:
     from statsurv.models.base.fit import Fit
@@ -18,6 +18,8 @@ FEW_WITH_LEVEL = 8  # clusters that hold the rarer value of a binary column
 def doubts(fit: "Fit") -> list[str]:
     """Give the warnings. Subjects whose events recur are clusters too."""
     seen, kind = fit.sample.follow_up, fit.covariance.kind
+    if kind == NO_COVARIANCE:
+        return []
     recur = seen.is_long and seen.event.sum() > seen.exact.sum() and kind not in MODEL_BASED
     if not len(fit.params) or not (fit.summary.n_clusters or kind == "cluster" or recur):
         return []

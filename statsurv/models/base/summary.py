@@ -15,7 +15,7 @@ from statsmodels.iolib.table import SimpleTable
 from statsmodels.iolib.tableformatting import fmt_2cols, fmt_params
 from statsmodels.stats.contrast import ContrastResults
 
-from statsurv.inference.covariance import DESCRIPTIONS
+from statsurv.inference.covariance import DESCRIPTIONS, NO_COVARIANCE
 from statsurv.models.base.fit import Fit
 from statsurv.models.base.notes import Facts
 
@@ -62,6 +62,8 @@ def describe_test(name: str, test: ContrastResults) -> str | None:
 
 def _describe_covariance(fit: Fit) -> str:
     kind, drawn = fit.covariance.kind, fit.covariance.replicates
+    if kind == NO_COVARIANCE:
+        return kind
     if drawn is not None:
         return f"bootstrap, {len(drawn.values)} replicates"
     if kind == "jackknife":

@@ -1,7 +1,7 @@
 """The record of a penalized fit."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,9 +11,10 @@ from statsurv._saved import saved
 from statsurv._typing import FloatArray, IntArray
 from statsurv.estimation.estimate import Estimate
 from statsurv.estimation.penalized.estimate import NO_ERRORS, PenalizedEstimate
-from statsurv.inference.covariance import NO_DATA
+from statsurv.inference.covariance import NO_DATA, Covariance
 from statsurv.inference.curves.protocol import Curves
 from statsurv.inference.diagnostics.report import FitChecks
+from statsurv.models.base.covariates import Counted
 from statsurv.models.base.fit import Fit
 from statsurv.models.base.notes import Facts, Note
 
@@ -28,26 +29,27 @@ class PenalizedFit(Fit):
     penalty_facts: tuple[tuple[str, object], ...] = field(kw_only=True)
     by_size: IntArray = field(kw_only=True)  # the coefficients, from the largest when standardized
 
-    def _as_family(self, estimate: Estimate) -> Fit:
-        return self.family(self.estimator, estimate, self.covariance, self.summary, self.settings)
+    def _as_family(self, estimate: Estimate, covariance: Covariance) -> Fit:
+        return self.family(self.estimator, estimate, covariance, self.summary, self.settings)
 
     @cached_property
     def _plain(self) -> Fit:
-        return self._as_family(self.estimate)
+        return self._as_family(self.estimate, self.covariance)
 
     @property
     def _as_offset(self) -> Fit:
         if self.estimate.as_offset is None:
             raise ValueError(NO_DATA)
-        return self._as_family(self.estimate.as_offset)
+        covariance = replace(self.covariance, units=self.estimator.units())
+        return self._as_family(self.estimate.as_offset, covariance)
 
     @cached_property
     def curves(self) -> Curves:
         return self._plain.curves
 
     @property
-    def title(self) -> str:  # type: ignore[override]
-        return f"Penalized {self.family.title}"
+    def heading(self) -> str:
+        return f"Penalized {self._plain.heading}"
 
     @property
     def why_no_full_likelihood(self) -> str | None:
@@ -72,6 +74,9 @@ class PenalizedFit(Fit):
     @property
     def is_partial(self) -> bool:
         return self._plain.is_partial
+
+    def counted(self, equation: str) -> Counted:
+        return self._plain.counted(equation)
 
     def model_facts(self) -> Facts:
         kept = f"{np.count_nonzero(self.params)} of {len(self.params)}"

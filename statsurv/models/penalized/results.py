@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 
 from statsurv._saved import saved
+from statsurv._typing import IntArray
 from statsurv.estimation.penalized.estimate import NO_ERRORS
 from statsurv.graphics.forest import plot_forest
+from statsurv.models.base.reporting import Labels
 from statsurv.models.base.results import SurvivalResults
 from statsurv.models.base.summary import Summary, summarize
 from statsurv.models.penalized.fit import PenalizedFit
@@ -36,10 +38,10 @@ class PenalizedResults(SurvivalResults[PenalizedFit]):
         raise AttributeError(NO_ERRORS)
 
     cov_params = conf_int = bootstrap = get_prediction = standardize = _refuse
-    wald_test_terms = joint_test = _refuse
+    wald_test_terms = joint_test = effect = plot_effect = _refuse
     bse = covjac = covjhj = property(_lack)
 
-    def _shown(self) -> np.ndarray:
+    def _shown(self) -> IntArray:
         """Choose the nonzero coefficients, or the largest of them by standardized size."""
         params = self._fit.params
         return np.sort(self._fit.by_size[: min(np.count_nonzero(params), MOST_SHOWN)])
@@ -54,21 +56,27 @@ class PenalizedResults(SurvivalResults[PenalizedFit]):
         """Summarize the data, the penalty and the nonzero coefficients, up to the 50 largest."""
         params, shown = self._fit.params, self._shown()
         with np.errstate(over="ignore"):
-            table = pd.DataFrame({"coef": params, "exp(coef)": np.exp(params)})
+            table = pd.DataFrame({"coef": params, self._fit.ratio_label: np.exp(params)})
         table.index = self.model.exog_names if xname is None else xname
-        summary = summarize(self._fit, [table.iloc[shown]], yname, title)
+        summary = summarize(self._fit, [table.iloc[shown]], None, yname, title)
         if len(shown) < np.count_nonzero(params):
             summary.add_extra_txt([f"Only the {len(shown)} largest terms are shown; see params."])
         return summary
 
     def plot_coefficients(
-        self, exp: bool = False, alpha: float = 0.05, ax: "Axes | None" = None
+        self,
+        exp: bool = False,
+        alpha: float = 0.05,
+        ax: "Axes | None" = None,
+        *,
+        labels: Labels = None,
     ) -> "Figure":
         """Draw the coefficients that `summary` shows, or with `exp` their ratios."""
         if not len(shown := self._shown()):
             raise ValueError("Every coefficient is 0, so there are none to plot.")
-        label = self._fit.ratio_label if exp else "Coefficient"
-        return plot_forest(self.summary_frame(exp).iloc[shown], label, exp, ax)
+        table, values = self._tabulated(labels, exp, alpha), self.summary_frame(exp)["coef"]
+        table = table[table["coef"].isin(values.iloc[shown])]
+        return plot_forest(table, self._fit.ratio_label if exp else "Coefficient", exp, ax)
 
     def plot(self, *args: Any, **options: Any) -> "Figure":
         """Draw predicted curves, as for other results but without bands."""
