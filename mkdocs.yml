@@ -30,6 +30,7 @@ nav:
       - models/cox-aalen.md
       - models/location-scale.md
       - models/recurrent-events.md
+      - models/frailty.md
       - models/continuous-mark.md
       - models/measurement-error.md
       - two-phase.md

@@ -26,6 +26,7 @@ MODELS = {
     "location-scale": ("LocationScaleModel", EXACT, {}),
     "proportional-rate": ("ProportionalRateModel", RECURRENT, {"subject": "id"}),
     "shape-size": ("ShapeSizeModel", RECURRENT, {"subject": "id"}),
+    "frailty": ("FrailtyModel", EXACT, {"groups": "centre"}),
 }
 TIMES = ("start", "time", "left", "right", "t")
 
@@ -49,6 +50,8 @@ def _subjects(n=150):
             "x1": x1,
             "x2": x2,
             "arm": rng.integers(0, 2, n),
+            # Members fail at like times, and share the weights that tests derive from `id`.
+            "centre": np.arange(n) % 30 + 30 * (np.log(event) > rng.normal(0.3, 1.5, n)),
         }
     )
 

@@ -224,7 +224,7 @@ def test_bad_options_are_refused(model):
     with pytest.raises(TypeError, match="cov_typ"):
         built.fit(cov_typ="HC0")
     with pytest.raises(ValueError, match="nonrobust"):
-        built.fit(cov_type="nonrobust", groups="id")
+        built.fit(cov_type="nonrobust", groups=data["id"] % 30)
 
 
 def test_a_fit_cut_short_warns_and_its_summary_repeats_it(model):

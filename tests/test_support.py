@@ -21,7 +21,7 @@ def refit(model, terms="x1 + x2", fit=None, long=False, **options):
     data = data.assign(
         site=data["id"] % 3, count=1 + data["id"] % 2, known=0.1 * np.sin(data["id"])
     )
-    data = data.assign(family=data["id"] // 3, selected=data["id"] % 5 > 0, late=0.004, begin=0.0)
+    data = data.assign(family=data["id"] % 30, selected=data["id"] % 5 > 0, late=0.004, begin=0.0)
     data["left"] = data.get("left", data["time"]).clip(lower=0.005)
     if long:
         data = pd.concat([data, data.assign(begin=0.5, x1=-data["x1"])])

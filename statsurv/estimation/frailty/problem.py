@@ -59,7 +59,7 @@ class Episodes:
 
     @classmethod
     def of(cls, problem: FrailtyProblem) -> "Episodes":
-        seen, row = problem.follow_up, np.arange(problem.follow_up.n_rows)
+        seen, row = problem.follow_up, np.arange(problem.follow_up.n_rows, dtype=np.intp)
         if seen.is_long and problem.has_independent_rows:
             follow_up = _cut(seen, row, row)[0]
         elif seen.event.sum() > seen.event[seen.last_row].sum():
@@ -83,7 +83,8 @@ def _cut(seen: FollowUp, first: IntArray, last: IntArray) -> tuple[FollowUp, Int
     Also give the rows that it takes from `seen`.
     """
     sizes = last - first + 1
-    first_row, episode = np.append(0, sizes.cumsum()), np.repeat(np.arange(len(sizes)), sizes)
+    first_row = np.append(0, sizes.cumsum(dtype=np.intp))
+    episode = np.arange(len(sizes), dtype=np.intp).repeat(sizes)
     row = np.arange(first_row[-1]) + (first - first_row[:-1])[episode]
     entry, left = seen.start[np.append(0, last[:-1] + 1)], seen.stop[last]
     right = np.where(seen.event[last], left, seen.never)
