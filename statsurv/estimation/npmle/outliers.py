@@ -12,8 +12,8 @@ from typing import TypeVar
 import numpy as np
 from scipy.special import logsumexp
 
-from statsurv._typing import FloatArray
-from statsurv.estimation.estimate import Settings, UnidentifiedError
+from statsurv._typing import BoolArray, FloatArray
+from statsurv.estimation.estimate import Settings
 from statsurv.estimation.hazard import HazardEstimate, Problem
 from statsurv.estimation.predictor import Predictor, Stepwise
 
@@ -27,6 +27,16 @@ Fit = TypeVar("Fit", bound=HazardEstimate)
 Solve = Callable[[Problem, Settings], Fit]
 
 
+def extreme_values(x: FloatArray) -> tuple[BoolArray, FloatArray]:
+    """Mark the values that lie far from their column's median, and give the medians."""
+    some = np.sort(x[:: max(len(x) // SAMPLED, 1)], axis=0)
+    low, median, high = some[[len(some) // 20, len(some) // 2, -1 - len(some) // 20]]
+    width = high - low
+    for j in np.flatnonzero(width == 0):  # as for a rare level
+        width[j] = np.abs(x[x[:, j] != median[j], j] - median[j]).min(initial=np.inf)
+    return np.abs(x - median) > EXTREME * width, median
+
+
 class _Outliers:
     """One cause's extreme values."""
 
@@ -36,12 +46,7 @@ class _Outliers:
         if not isinstance(predictor, Stepwise) or not predictor.n_params:
             return
         x = predictor.x
-        some = np.sort(x[:: max(len(x) // SAMPLED, 1)], axis=0)
-        low, median, high = some[[len(some) // 20, len(some) // 2, -1 - len(some) // 20]]
-        width = high - low
-        for j in np.flatnonzero(width == 0):  # as for a rare level
-            width[j] = np.abs(x[x[:, j] != median[j], j] - median[j]).min(initial=np.inf)
-        is_extreme = np.abs(x - median) > EXTREME * width
+        is_extreme, median = extreme_values(x)
         if is_extreme.any():
             self.rows = np.flatnonzero(is_extreme.any(axis=1))
             excess = (x[self.rows] - median) * is_extreme[self.rows]
@@ -81,7 +86,7 @@ def solve_with_outliers(solve: Solve[Fit], problem: Problem, settings: Settings)
     trial = replace(settings, method="newton", maxiter=MAXITER)
     try:
         limit = _solve_limit(solve, problem, causes, trial)
-    except UnidentifiedError:  # the extreme values are all that a column holds
+    except ValueError:  # a column holds nothing else, or the limit makes the data impossible
         limit = None
     if limit is not None and not np.any(settings.hold):
         # An outlier's term may be bounded, and can then make a second maximum nearer to 0.

@@ -14,6 +14,8 @@ from statsurv.inference.curves.hazard import HazardCurves
 from statsurv.inference.diagnostics.report import FitChecks
 from statsurv.models.base.diagnostics import Diagnostics
 from statsurv.models.base.fit import Fit
+from statsurv.models.base.hazard_notes import hazard_notes
+from statsurv.models.base.notes import Note
 from statsurv.transformations import Logarithmic, Transformation
 
 
@@ -49,6 +51,9 @@ class HazardFit(Fit):
         self, times: FloatArray | None, bandwidth: float | None, kernel: str, alpha: float
     ) -> pd.DataFrame:
         return baseline.smoothed(self.curves, times, bandwidth, kernel, alpha)
+
+    def find_notes(self) -> list[Note]:
+        return super().find_notes() + hazard_notes(self)
 
     def diagnostics(self, cause: Hashable) -> Diagnostics:
         return Diagnostics.of(self, self.estimate, self.curves.cause_labels, cause)

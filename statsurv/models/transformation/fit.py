@@ -7,7 +7,6 @@ from statsurv._saved import saved
 from statsurv.estimation.cox.exact import ExactEstimate
 from statsurv.estimation.cox.risk_sets import RiskSets
 from statsurv.estimation.estimate import Settings
-from statsurv.estimation.follow_up import ORIGIN
 from statsurv.estimation.hazard import HazardEstimate
 from statsurv.estimation.npmle.solution import NpmleEstimate
 from statsurv.estimation.solve import solve
@@ -80,7 +79,7 @@ class TransformationFit(HazardFit):
         return [*facts, ("Ties", self.estimator.ties.title())] if self.is_partial else facts
 
     def find_notes(self) -> list[Note]:
-        notes, seen = super().find_notes(), self.sample.follow_up
+        notes = super().find_notes()
         if isinstance(self.estimate, NpmleEstimate) and len(self.estimate.unseen):
             text = (
                 "With this delayed entry nobody is known to have survived time "
@@ -88,10 +87,4 @@ class TransformationFit(HazardFit):
                 "coefficients stand, but curves leave that step out: they assume survival past it."
             )
             notes.append(Note(text, UserWarning))
-        if not self.estimator.transformation.is_identity and (seen.entry != ORIGIN).all():
-            text = (
-                f"Nobody enters before time {seen.times[seen.entry.min()]:g}, so the model is "
-                "taken to hold for those who survive until then."
-            )
-            notes.append(Note(text))
         return notes
