@@ -8,6 +8,7 @@ import numpy as np
 from statsurv._saved import saved
 from statsurv._typing import BoolArray, FloatArray
 from statsurv.estimation.penalty import Penalty
+from statsurv.estimation.scores import Scores, TimeBasis
 
 
 @saved("settings")
@@ -73,6 +74,14 @@ class Estimate(ABC):
 
     def information(self) -> FloatArray:
         """Give the negative Hessian of the profile log-likelihood."""
+        raise NotImplementedError
+
+    def scores(self) -> Scores:
+        information = self.information()
+        return Scores(self.score(), information, lambda: self.influence() @ information.T)
+
+    def time_scores(self, basis: TimeBasis) -> Scores:
+        """Give the scores here of the larger model in which each coefficient varies in time."""
         raise NotImplementedError
 
     def without_data(self) -> "Estimate":

@@ -20,6 +20,7 @@ from statsurv.estimation.hazard import HazardEstimate, Loadings, Problem
 from statsurv.estimation.optimize import Objective, maximize
 from statsurv.estimation.penalty import penalized
 from statsurv.estimation.quadratic import DenseQuadratic, Step, diagonal_units
+from statsurv.estimation.scores import Scores, TimeBasis
 
 
 def of_transition(seen: FollowUp, at_risk: BoolArray, event: BoolArray) -> FollowUp:
@@ -142,6 +143,18 @@ class MultiStateEstimate(HazardEstimate):
 
     def influence(self) -> FloatArray:
         return np.hstack([one.influence() for one in self.parts])
+
+    def time_scores(self, basis: TimeBasis) -> Scores:
+        each = [one.time_scores(basis) for one in self.parts if len(one.params)]
+        # They come by transition, and are wanted by function of time.
+        functions = np.arange(basis(np.zeros(1)).shape[1])
+        function = np.concatenate([functions.repeat(len(one.params)) for one in self.parts])
+        order = np.argsort(function, kind="stable")
+        return Scores(
+            np.concatenate([one.score for one in each])[order],
+            block_diag(*(one.information for one in each))[np.ix_(order, order)],
+            lambda: np.hstack([one.terms() for one in each])[:, order],
+        )
 
     def _split(self, loadings: Loadings) -> list[tuple[PartialEstimate, Loadings]]:
         rows = loadings if isinstance(loadings, np.ndarray) else sparse.csr_array(loadings)

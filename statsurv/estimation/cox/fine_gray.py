@@ -14,7 +14,7 @@ import numpy as np
 from statsurv._saved import saved
 from statsurv._typing import BoolArray, FloatArray, IntArray
 from statsurv.estimation.cox.exposure import Derivatives, Exposure
-from statsurv.estimation.cox.likelihood import PartialLikelihood
+from statsurv.estimation.cox.likelihood import Evaluation, PartialLikelihood
 from statsurv.estimation.cox.risk_sets import RiskSets
 from statsurv.estimation.cox.solution import PartialEstimate
 from statsurv.estimation.cox.varying import exposures
@@ -237,9 +237,8 @@ class FineGrayEstimate(PartialEstimate):
             found.append(CensoringWeights(of_row, of_jump, group.members, curve.effect))
         return found
 
-    def _score_influence(self) -> FloatArray:
-        scores, point = self.score_rows(), self._point
-        hazard, hazard_mean = point.hazard, point.hazard_mean
+    def _score_influence(self, point: Evaluation) -> FloatArray:
+        scores, hazard, hazard_mean = point.score_rows(), point.hazard, point.hazard_mean
         for one in self._after_competing:
             by_row = one.compensator_scores(hazard, hazard_mean) * -self.problem.weights[:, None]
             by_jump = one.moment * hazard[:, None] - hazard_mean * one.total[:, None]

@@ -98,6 +98,10 @@ class Evaluation:
         """The part of each jump for which its own events are not at risk."""
         return None
 
+    def variance_parts(self) -> FloatArray:
+        """Give `variance`, and then the same with each step's factor f and f²: (3, jumps)."""
+        return np.outer([1.0, 0.0, 0.0], self.variance)
+
     def _mean_outer(self) -> FloatArray:
         return weighted_outer(self.exposure.moment, self.breslow / self.total)
 
@@ -198,6 +202,11 @@ class _EfronEvaluation(Evaluation):
     @property
     def _efron_correction(self) -> FloatArray:
         return self._scaled(self.breslow, self.uf, untied=0.0)
+
+    def variance_parts(self) -> FloatArray:
+        parts, tied = super().variance_parts(), self.tied
+        parts[1:, tied] = np.array([self.uuf, self.uuff]) * (self.breslow / self.total)[tied]
+        return parts
 
     def _mean_outer(self) -> FloatArray:
         # The mean of u² (whole - f × part)², with the square completed in `part`.

@@ -11,9 +11,11 @@ from statsurv._typing import BoolArray, FloatArray
 from statsurv.estimation.cox.likelihood import Evaluation, PartialLikelihood
 from statsurv.estimation.cox.newton import maximize_partial
 from statsurv.estimation.cox.risk_sets import RiskSets
+from statsurv.estimation.cox.score_tests import Scan, time_scores
 from statsurv.estimation.estimate import Settings
 from statsurv.estimation.hazard import Baseline, HazardEstimate, Loadings, Problem
 from statsurv.estimation.linalg import invert
+from statsurv.estimation.scores import Scores, TimeBasis
 
 LOWEST_LEVEL = -300.0  # a risk set below this, as under separation, would have an infinite jump
 FAR_LEVEL = 200.0  # a stratum this far from the others gets a centre of its own
@@ -93,12 +95,20 @@ class PartialEstimate(HazardEstimate):
 
     @cached_property
     def _influence(self) -> FloatArray:
-        influence = self._score_influence() @ invert(self.information())
+        influence = self._score_influence(self._point) @ invert(self.information())
         influence.flags.writeable = False
         return influence
 
-    def _score_influence(self) -> FloatArray:
-        return self.problem.follow_up.by_subject(self.score_rows())
+    def _score_influence(self, point: Evaluation) -> FloatArray:
+        return self.problem.follow_up.by_subject(point.score_rows())
+
+    def time_scores(self, basis: TimeBasis) -> Scores:
+        by_jump = basis(self.baselines[0].times)
+        return time_scores(self._point, self.problem.follow_up, by_jump, self._score_influence)
+
+    def scan(self) -> Scan | None:
+        """Give the quick way to test many columns, if there is one."""
+        return Scan(self._point) if Scan.applies(self._point) else None
 
     def baseline_influence(self, loadings: Loadings) -> FloatArray:
         dense = loadings if isinstance(loadings, np.ndarray) else loadings.toarray()

@@ -108,26 +108,37 @@ class FrailtyLikelihood(MarginalLikelihood):
     def system(
         self, current: Evaluation, at: IntArray, gradient: FloatArray, jumps_only: bool = False
     ) -> System:
-        state, m, p = _own(current.states), len(at), self.frailty.n_params
+        state, m = _own(current.states), len(at)
         mean = self.conditional.system(
             replace(current, params=state.params), at, gradient, jumps_only
         )
         score, information, outer = self._in_theta(state.integrals)
         metric = THETA_METRIC * (np.abs(information.diagonal()) + outer.diagonal()) + 1e-6
-        border = np.zeros((m, len(current.params)), order="F")
-        border[:, :p], corner = mean.border, block_diag(mean.corner, np.diag(metric))
-        if not jumps_only:
-            in_beta = self._hazard_jacobian(state, at)
-            # What the negative Hessian in the terms' hazards and the parameters still lacks.
-            rest = [-self._covariance_product(state, column) for column in in_beta]
-            rest += [self.term_weights * column for column in state.integrals.border.T]
-            for j, column in enumerate(rest):
-                border[:, j] += self._in_jumps(state, at, column)
-            corner[:p] += in_beta @ np.transpose(rest)
-            corner[p:, :p], corner[p:, p:] = corner[:p, p:].T, information
-        whole, missing = Border(np.append(mean.score, score), border, corner), self._missing
+        whole = Border(mean.score, mean.border, mean.corner)
+        if jumps_only:
+            whole = _extended(whole, score, np.diag(metric))
+        else:
+            whole = self.with_effects(current, at, whole, self._hazard_jacobian(state, at))
         metric = np.append(mean.metric[m:], metric)
-        return MarginalSystem(mean, partial(missing, state, at), whole, metric)
+        return MarginalSystem(mean, partial(self._missing, state, at), whole, metric)
+
+    def with_effects(
+        self, current: Evaluation, at: IntArray, mean: Border, in_beta: FloatArray
+    ) -> Border:
+        """Turn posterior means of derivatives in some coefficients into marginal ones, with θ's.
+
+        `in_beta` holds the derivatives of the terms' hazards: (coefficients, terms).
+        """
+        state, p = _own(current.states), len(in_beta)
+        whole = _extended(mean, *self._in_theta(state.integrals)[:2])
+        # What the negative Hessian in the terms' hazards and the parameters still lacks.
+        rest = [-self._covariance_product(state, column) for column in in_beta]
+        rest += [self.term_weights * column for column in state.integrals.border.T]
+        for j, column in enumerate(rest):
+            whole.border[:, j] += self._in_jumps(state, at, column)
+        whole.corner[:p] += in_beta @ np.transpose(rest)
+        whole.corner[p:, :p] = whole.corner[:p, p:].T
+        return whole
 
     def _hazard_jacobian(self, state: State, at: IntArray) -> FloatArray:
         """Differentiate the terms' hazards in the coefficients: (coefficients, terms)."""
@@ -184,6 +195,13 @@ class FrailtyLikelihood(MarginalLikelihood):
         assert current.nodes is not None
         n = len(self.frailty.weights)
         return current.nodes.points[:n], _own(current.states).integrals.posterior[:n]
+
+
+def _extended(plain: Border, score: FloatArray, corner: FloatArray) -> Border:
+    """Append θ, as if it had no bearing on the other parameters."""
+    border = np.zeros((len(plain.border), len(plain.score) + len(score)), order="F")
+    border[:, : len(plain.score)] = plain.border
+    return Border(np.append(plain.score, score), border, block_diag(plain.corner, corner))
 
 
 def _own(states: list[State]) -> FrailtyState:

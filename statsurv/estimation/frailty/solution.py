@@ -11,6 +11,7 @@ from statsurv.estimation.estimate import Settings
 from statsurv.estimation.frailty.effects import Normal
 from statsurv.estimation.frailty.likelihood import FrailtyLikelihood
 from statsurv.estimation.frailty.problem import FrailtyProblem
+from statsurv.estimation.frailty.time_scores import time_scores
 from statsurv.estimation.npmle import em, newton
 from statsurv.estimation.npmle.start import first_evaluation
 from statsurv.estimation.random_effects.likelihood import (
@@ -21,6 +22,7 @@ from statsurv.estimation.random_effects.likelihood import (
 )
 from statsurv.estimation.random_effects.quadrature import posterior_moments
 from statsurv.estimation.random_effects.solution import MarginalEstimate
+from statsurv.estimation.scores import Scores, TimeBasis
 
 NEAR_ZERO = 0.1  # of an SD
 
@@ -114,6 +116,10 @@ class FrailtyEstimate(MarginalEstimate):
             point = likelihood.refined(likelihood.at(params, self._jumps))[0]
             found = maximize(likelihood, point, np.ones(len(params), dtype=bool), tol=1e-6)
         return FrailtyEstimate(likelihood, found)
+
+    def time_scores(self, basis: TimeBasis) -> Scores:
+        profile = self._profile
+        return time_scores(self._likelihood, self._point, profile.at, profile.solve, basis)
 
     def martingale(self) -> tuple[IntArray, FloatArray]:
         """Give each episode's last row, and its events less their posterior expectation."""

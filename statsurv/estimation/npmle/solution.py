@@ -18,8 +18,10 @@ from statsurv.estimation.npmle.layout import lay_out
 from statsurv.estimation.npmle.likelihood import Evaluation, Likelihood
 from statsurv.estimation.npmle.outliers import solve_with_outliers
 from statsurv.estimation.npmle.start import first_evaluation
+from statsurv.estimation.npmle.time_scores import time_scores
 from statsurv.estimation.optimize import DAMPINGS, FAR, Solution
 from statsurv.estimation.quadratic import NotConcaveError
+from statsurv.estimation.scores import Scores, TimeBasis
 
 ACCURACY = 1e-6  # of the iterative solves behind standard errors
 FLAT = 1e-4  # less information than this on a standardized coefficient is none
@@ -219,6 +221,10 @@ class NpmleEstimate(HazardEstimate):
 
     def information(self) -> FloatArray:
         return self._likelihood.unit * self._profile.information
+
+    def time_scores(self, basis: TimeBasis) -> Scores:
+        profile = self._profile
+        return time_scores(self._likelihood, self._point, profile.at, profile.solve, basis)
 
     def _influence(self, on_jumps: FloatArray, on_params: FloatArray) -> FloatArray:
         likelihood, profile = self._likelihood, self._profile

@@ -19,6 +19,7 @@ from statsurv.estimation.random_effects.likelihood import (
     MarginalSolution,
     maximize,
 )
+from statsurv.estimation.scores import Scores, TimeBasis
 
 
 class MarginalEstimate(NpmleEstimate):
@@ -61,6 +62,9 @@ class MarginalEstimate(NpmleEstimate):
         # At a maximum over the jumps, this needs none of the solves that the information does.
         at = np.flatnonzero((self._jumps > 0) | self._likelihood.origin)
         return self._likelihood.unit * self._likelihood.score(self._point, at)
+
+    def time_scores(self, basis: TimeBasis) -> Scores:
+        raise NotImplementedError  # those of `npmle` know nothing of the random effect
 
     def held(self, place: int, value: float, tol: float = newton.TOL) -> Self:
         """Maximize with one parameter held at `value`."""
@@ -118,6 +122,9 @@ class Coefficients(Estimate):
     def information(self) -> FloatArray:
         whole, p = self.whole.information(), len(self.params)
         return whole[:p, :p] - whole[:p, p:] @ invert(whole[p:, p:]) @ whole[p:, :p]
+
+    def time_scores(self, basis: TimeBasis) -> Scores:
+        return self.whole.time_scores(basis)
 
     def without_data(self) -> "Coefficients":
         return Coefficients(self.whole.without_data(), len(self.params))

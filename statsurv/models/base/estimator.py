@@ -14,6 +14,7 @@ from statsurv._typing import FloatArray, IntArray
 from statsurv.data.sample import Sample
 from statsurv.data.schema import Schema
 from statsurv.estimation.estimate import Estimate, Settings, UnidentifiedError
+from statsurv.estimation.scores import Scores
 from statsurv.inference import covariance, jackknife
 from statsurv.inference.covariance import DESCRIPTIONS, MODEL_BASED, NO_DATA, Covariance
 from statsurv.inference.resampling import Resampling, WeightedRefit, run_replicates
@@ -114,6 +115,13 @@ class Estimator(ABC):
         if not estimate.converged:
             warn("The profile likelihood did not converge at these params.", ConvergenceWarning)
         return estimate
+
+    def scores(self, params: FloatArray) -> Scores:
+        """Evaluate the estimating function, with all else fitted at these coefficients."""
+        held = self.estimate(Settings(start=params, hold=True))
+        if not held.converged:
+            raise ValueError("The baseline did not converge under the hypothesis. Use a Wald test.")
+        return held.scores()
 
     def without_data(self) -> Self:
         """Copy it without anything that describes a subject. Extend it for more arrays."""

@@ -129,6 +129,11 @@ class Fit(ABC):
     def units(self) -> Units:
         return self.covariance.required_units
 
+    @property
+    def is_robust(self) -> bool:
+        """Whether tests must take their variance from the units, and not from the information."""
+        return self.covariance.kind not in MODEL_BASED
+
     # Curves
 
     @cached_property

@@ -8,7 +8,8 @@ import pandas as pd
 from statsurv._checks import level
 from statsurv.graphics.forest import plot_forest
 from statsurv.models.base import effects, tables
-from statsurv.models.base.coefficients import CoefficientResults, OwnFit
+from statsurv.models.base.coefficients import OwnFit
+from statsurv.models.base.testing import HypothesisResults
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
 Labels = Mapping[Any, str] | None
 
 
-class ReportingResults(CoefficientResults[OwnFit]):
+class ReportingResults(HypothesisResults[OwnFit]):
     """The part of `SurvivalResults` that tabulates and draws ratios."""
 
     def table(self, labels: Labels = None, alpha: float = 0.05) -> pd.DataFrame:

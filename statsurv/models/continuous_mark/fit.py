@@ -88,6 +88,8 @@ class ContinuousMarkFit(Fit):
         **dict.fromkeys(
             ("table", "effect", "plot_effect"), "its ratios vary with the mark. See mark_effect"
         ),
+        "score_test": "each column has a spline in the mark. Fit it, and use test_mark_effect",
+        "test_proportional_hazards": "it models incidence by mark, not hazards",
         "concordance": "the order of subjects' risks changes with the mark",
     }
 

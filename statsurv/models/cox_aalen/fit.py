@@ -1,8 +1,9 @@
 """The fit of a Cox-Aalen model."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -45,6 +46,9 @@ class CoxAalenFit(Fit):
     estimate: AdditiveEstimate
 
     title = "Cox-Aalen Model"
+    lacks: ClassVar[Mapping[str, str]] = {
+        "test_proportional_hazards": "check_fit() tests proportionality beside additive terms"
+    }
 
     @cached_property
     def curves(self) -> CoxAalenCurves:

@@ -15,6 +15,7 @@ from statsurv._typing import FloatArray
 from statsurv.estimation.estimate import Settings
 from statsurv.estimation.location_scale.equation import LARGEST_LOG_SCALE
 from statsurv.estimation.location_scale.estimate import LogTimes, RankEstimate
+from statsurv.estimation.scores import Scores
 from statsurv.inference.diagnostics.concordance import combine, concordance
 from statsurv.inference.location_scale import baseline
 from statsurv.inference.location_scale.curves import LocationScaleCurves
@@ -77,6 +78,13 @@ class LocationScaleEstimator(Estimator):
             )
         return estimate
 
+    def scores(self, params: FloatArray) -> Scores:
+        """Give the rank equations times their inverse jacobian, which changes no test."""
+        data, tau = self._log_times(), np.inf if self.tau is None else self.tau
+        held = RankEstimate(data, self.rank_weights, tau, Settings(start=params, maxiter=0))
+        influence = held.influence()
+        return Scores(data.weights @ influence, np.eye(len(params)), lambda: influence)
+
 
 @saved("location-scale.fit")
 @dataclass(frozen=True, eq=False)
@@ -88,6 +96,7 @@ class LocationScaleFit(Fit):
     lacks: ClassVar[Mapping[str, str]] = {
         "check_fit": "its tests are for hazard models. Test the scale coefficients, or compare "
         "groups with plot_residuals(by=...)",
+        "test_proportional_hazards": "it does not assume them. Test the scale coefficients",
     }
 
     @cached_property

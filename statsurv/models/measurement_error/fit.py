@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
@@ -22,6 +22,7 @@ from statsurv.estimation.measurement_error.calibration import (
     Populations,
 )
 from statsurv.estimation.measurement_error.induced import InducedEstimate, last_tick
+from statsurv.estimation.scores import Scores
 from statsurv.estimation.solve import solve
 from statsurv.inference.covariance import MODEL_BASED, NO_DATA
 from statsurv.inference.measurement_error import MarkerModel
@@ -75,6 +76,13 @@ class MeasurementErrorEstimator(Estimator):
         return super().cov_type(asked, clustered)
 
     def solve(self, settings: Settings) -> HazardEstimate:
+        found = self._induced(settings)
+        return found.hazard if np.any(settings.hold) else found
+
+    def scores(self, params: FloatArray) -> Scores:
+        return self._induced(Settings(start=params, hold=True)).scores()
+
+    def _induced(self, settings: Settings) -> InducedEstimate:
         sample, at_risk = self.data.sample, self.at_risk
         assert at_risk is not None
         fits = self.measurements.fit(sample.weights)
@@ -96,8 +104,7 @@ class MeasurementErrorEstimator(Estimator):
             (as_transformation("ph"),),
             efron=self.ties == "efron",
         )
-        hazard = solve(problem, settings)
-        return hazard if np.any(settings.hold) else InducedEstimate(hazard, fits)
+        return InducedEstimate(solve(problem, settings), fits)
 
 
 @saved("measurement-error.fit")
@@ -107,6 +114,9 @@ class MeasurementErrorFit(HazardFit):
     marker_model: MarkerModel | None = None
 
     title = "Cox Model with a Mismeasured Marker"
+    lacks: ClassVar[Mapping[str, str]] = {
+        "test_proportional_hazards": "its predictor is not linear. Use check_fit()"
+    }
 
     @property
     def induced(self) -> InducedEstimate:

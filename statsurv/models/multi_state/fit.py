@@ -20,6 +20,7 @@ from statsurv.inference.curves import baseline
 from statsurv.inference.curves.hazard import HazardCurves
 from statsurv.inference.diagnostics.report import FitChecks
 from statsurv.inference.multi_state.curves import StateCurves
+from statsurv.models.base.covariates import Counted
 from statsurv.models.base.diagnostics import fit_checks
 from statsurv.models.base.equations import with_equations
 from statsurv.models.base.estimator import Estimator, ModelData
@@ -230,6 +231,10 @@ class MultiStateFit(Fit):
     @property
     def specification(self) -> object:
         return self.estimator.labels, self.estimator.states.events, self.estimator.ties
+
+    def counted(self, equation: str) -> Counted:
+        seen = self.estimate.parts[list(self.schema.designs).index(equation)].problem.follow_up
+        return Counted(seen.start < seen.stop, seen.event)
 
     def model_facts(self) -> Facts:
         return [("Ties", self.estimator.ties.title())]

@@ -94,6 +94,8 @@ class ShapeSizeFit(Fit):
             ("table", "effect", "plot_effect"),
             "its ratios need size_link='exp'",
         ),
+        "score_test": "its errors need the bootstrap. Fit the columns, and use joint_test",
+        "test_proportional_hazards": "it does not assume them. See shape_test()",
         "concordance": "recurrent events have no single time by which to rank subjects",
     }
 
