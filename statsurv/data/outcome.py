@@ -197,7 +197,10 @@ def _read_status(status: pd.Series) -> FloatArray:
         found = np.unique(event[other])
         advice = f"If {found[-1]:g} marks the event, write Surv(time, {name} == {found[-1]:g})."
         if (event == 0).any() or len(found) > 1:
-            advice += " For several causes, use CompetingRisksModel."
+            advice += (
+                " For several causes, use CompetingRisksModel; for deaths that stop recurrent "
+                "events, terminal=."
+            )
         if (event == 0).any() and other.sum() < (event == 1).sum() / 20:
             advice = "Correct those rows. For several causes, use CompetingRisksModel."
         shown = ", ".join(f"{value:g}" for value in found[:4])

@@ -1,6 +1,6 @@
 """Who was observed when: the checked outcome that every solver reads."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -71,6 +71,23 @@ class FollowUp:
     @property
     def last_row(self) -> IntArray:
         return self.first_row[1:] - 1
+
+    @property
+    def observed_from(self) -> IntArray:
+        """Where each row joins the risk sets. Covariates may be given from before entry."""
+        if not self.entry.any():
+            return self.start
+        return np.minimum(np.maximum(self.start, self.by_row(self.entry)), self.stop)
+
+    @property
+    def is_followed(self) -> BoolArray:
+        """The rows after which the same subject has another."""
+        return np.append(np.diff(self.subject) == 0, False)
+
+    def without_events(self, rows: BoolArray) -> "FollowUp":
+        """Take these rows as censored."""
+        right = np.where(rows[self.last_row], self.never, self.right)
+        return replace(self, event=self.event & ~rows, right=right)
 
     def by_row(self, values: np.ndarray) -> np.ndarray:
         """Repeat each subject's value on its rows."""

@@ -195,11 +195,9 @@ def test_saved_results_predict(slim):
     [
         (SMALL, {"cause": 3}, "no events of cause 3"),
         (SMALL, {"cause": 0}, "no events of cause 0"),
-        (SMALL, {"entry": "arm"}, "does not take entry="),
         (SMALL, {"unknown": -1}, "does not take unknown=.*CompetingRisksModel"),
         (SMALL, {"ties": "efron"}, "does not take ties="),
         (SMALL, {"censoring_strata": "ward"}, "censoring_strata.*'ward'"),
-        ("Surv(time / 2, time, cause) ~ x", {}, "delayed entry"),
         ("Interval(time, np.where(cause > 0, time + 1, np.nan), cause) ~ x", {}, "in an interval"),
         ("Surv(time, np.where(z > 2, 1, 2)) ~ x + z + w + arm", {}, "too few events"),
     ],
@@ -214,13 +212,6 @@ def test_tiny_censoring_strata_are_warned_of_or_refused():
         fit(draw(60), censoring_strata="z")
     with pytest.raises(ValueError, match="9000 censoring_strata needs"):
         fit(draw(9000), censoring_strata="z")
-
-
-def test_long_data_are_refused():
-    data = draw(20).reset_index(names="id")
-    long = pd.concat([data.assign(start=0, time=1e-6, cause=0), data.assign(start=1e-6)])
-    with pytest.raises(ValueError, match="one row for each subject"):
-        fit(long, "Surv(start, time, cause) ~ z", subject="id")
 
 
 def test_what_the_fit_cannot_say_is_refused():

@@ -43,7 +43,7 @@ class RiskSets:
         events, n_ticks = np.flatnonzero(follow_up.event), len(follow_up.times)
         n_strata = follow_up.n_strata
         edges = np.arange(n_strata + 1) * n_ticks
-        start, stop = follow_up.start, follow_up.stop
+        start, stop = follow_up.observed_from, follow_up.stop
         if n_strata > 1:
             base = follow_up.by_row(follow_up.stratum) * n_ticks
             start, stop = start + base, stop + base

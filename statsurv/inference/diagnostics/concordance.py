@@ -10,7 +10,7 @@ from statsurv.estimation.follow_up import FollowUp
 from statsurv.estimation.hazard import UNKNOWN, HazardEstimate
 from statsurv.estimation.predictor import Predictor, Stepwise, Varying, blocks
 from statsurv.inference.diagnostics.episodes import combine
-from statsurv.inference.diagnostics.fitted import censoring_weights
+from statsurv.inference.diagnostics.fitted import censoring_weights, staying
 
 
 class _Pairs(NamedTuple):
@@ -57,7 +57,7 @@ def concordance_of_fit(estimate: HazardEstimate, cause: int) -> float:
         counted = problem.cause == cause
         spared = ~problem.follow_up.censored & ~counted & (problem.cause != UNKNOWN)
     if groups := censoring_weights(estimate):
-        spared = sum(group.of_row for group in groups) > 0
+        spared = staying(groups)[problem.follow_up.last_row]
     predictor, params = problem.predictors[cause], estimate.params[problem.columns[cause]]
     return concordance_of_predictor(
         problem.follow_up, problem.weights, predictor, params, counted, spared
@@ -100,7 +100,7 @@ def _pairs(follow_up: FollowUp, counted: BoolArray | None, spared: BoolArray | N
     if counted is not None:
         is_case &= follow_up.by_row(counted)
     if spared is not None:
-        stop = np.where(follow_up.by_row(spared), follow_up.stop, stop)
+        stop = np.where(follow_up.by_row(spared), follow_up.stop - follow_up.event, stop)
         stop[follow_up.last_row[spared]] = follow_up.never
     cases, others = np.flatnonzero(is_case), np.flatnonzero(start < stop)
     base = follow_up.by_row(follow_up.stratum) * len(follow_up.times)

@@ -5,14 +5,15 @@ under any kind of censoring, and for Cox's model with exact times it is the mart
 """
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import accumulate, pairwise
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from statsurv._typing import BoolArray, FloatArray
-from statsurv.estimation.cox.fine_gray import CensoringWeights, FineGrayEstimate
+from statsurv.estimation.censoring.weights import CensoringWeights
+from statsurv.estimation.cox.fine_gray import FineGrayEstimate
 from statsurv.estimation.hazard import UNKNOWN, HazardEstimate
 from statsurv.estimation.predictor import Stepwise
 from statsurv.inference.diagnostics.episodes import N_STAGES, BaselineGrid, Episodes, split_episodes
@@ -21,8 +22,13 @@ ENTRY, LEFT, RIGHT = range(N_STAGES)  # the ends of the stages
 
 
 def censoring_weights(estimate: HazardEstimate) -> list[CensoringWeights]:
-    """Give the weights with which competing events stay at risk, in a Fine-Gray fit."""
+    """Give the weights with which subjects stay at risk after a competing or terminal event."""
     return estimate.censoring_weights() if isinstance(estimate, FineGrayEstimate) else []
+
+
+def staying(weights: list[CensoringWeights]) -> BoolArray:
+    """Mark the rows after whose end they do."""
+    return reduce(np.logical_or, (one.after.lo < one.after.hi for one in weights))
 
 
 class Fitted:
@@ -63,7 +69,7 @@ class Fitted:
         before_entry = isinstance(predictor, Stepwise) or not self._one_cox
         follow_up = self.follow_up
         if self.censoring_weights:  # the time after a competing event becomes the last stage
-            stays = sum(group.of_row for group in self.censoring_weights) > 0
+            stays = staying(self.censoring_weights)
             follow_up = replace(follow_up, stop=np.where(stays, follow_up.never, follow_up.stop))
         return split_episodes(
             follow_up,

@@ -7,16 +7,23 @@ from scipy import sparse
 
 from statsurv._core.multipliers import sweep
 from statsurv._typing import FloatArray, IntArray
+from statsurv.estimation.censoring.regression import CoxWeights
+from statsurv.estimation.censoring.weights import CensoringWeights
 from statsurv.estimation.cox.solution import PartialEstimate
 from statsurv.estimation.linalg import invert
 from statsurv.inference.diagnostics.episodes import N_STAGES, Episodes
-from statsurv.inference.diagnostics.fitted import RIGHT, Fitted
+from statsurv.inference.diagnostics.fitted import RIGHT, Fitted, staying
 
 
 class ResidualSums:
     """The score for adding ε × f to one cause's linear predictor, for many functions f at once."""
 
     def __init__(self, fitted: Fitted, cause: int) -> None:
+        if any(isinstance(one, CoxWeights) for one in fitted.censoring_weights):
+            raise ValueError(
+                "These tests do not allow for a Cox model of censoring. Check a fit with "
+                "censoring_strata= in place of censoring=."
+            )
         self.fitted, self.cause = fitted, cause
         self.grid, self.weights = fitted.grids[cause], fitted.problem.weights
         episodes = fitted.episodes[cause]
@@ -27,9 +34,10 @@ class ResidualSums:
         # Each censoring curve of a Fine-Gray fit has its own copy of the grid, which it weights.
         self._copy, cumulatives = np.zeros_like(self.episodes.row), [self.grid.cumulative]
         for number, group in enumerate(fitted.censoring_weights, start=1):
-            own = (episodes.stage == RIGHT) & (group.of_row[episodes.subject] > 0)
-            self._copy[own], self._derivative[own] = number, -group.of_row[episodes.subject[own]]
-            cumulatives.append(self.grid.weighted(group.of_jump))
+            own = (self.episodes.stage == RIGHT) & staying([group])[self.episodes.row]
+            self._copy[own] = number
+            self._derivative[own] = -group.of_subject[self.episodes.subject[own]]
+            cumulatives.append(self.grid.weighted(_of_jump(group)))
         self._cumulative = np.concatenate(cumulatives)
         self._weighted_derivative = self.weights[self.episodes.subject] * self._derivative
         self._gradient = self.episodes.gradient.T * self._weighted_derivative
@@ -108,7 +116,7 @@ class ResidualSums:
                 gradient[columns[k]] += on_params @ by_slot
         influence = fitted.influence @ gradient
         for number, group in enumerate(fitted.censoring_weights, start=1):
-            after_competing = self.grid.from_steps(copies[number]) * group.of_jump[:, None]
+            after_competing = self.grid.from_steps(copies[number]) * _of_jump(group)[:, None]
             loadings += after_competing
             own = self._weighted_derivative * (self._copy == number)
             by_row = _adding(episodes.subject, own, len(self.weights)) @ cumhaz
@@ -131,6 +139,15 @@ class ResidualSums:
         noise = fitted.jump_scores @ (invert(fitted.estimate.information()) @ along)
         noise[fitted.jumps[self.cause]] += direct
         return noise * fitted.is_inexact[:, None]
+
+
+def _of_jump(weights: CensoringWeights) -> FloatArray:
+    """Give each jump's part of the weights, with 0 where nobody stays."""
+    after = weights.after
+    opened = np.zeros(after.n_jumps + 1, dtype=np.intp)
+    np.add.at(opened, after.lo, 1)
+    np.subtract.at(opened, after.hi, 1)
+    return np.exp(weights.log_of_jump) * (np.cumsum(opened)[-2::-1] > 0)
 
 
 def _adding(group: IntArray, weights: FloatArray, size: int) -> sparse.csc_array:

@@ -8,12 +8,14 @@ from typing import Self
 import numpy as np
 
 from statsurv._saved import saved
-from statsurv._typing import BoolArray, IntArray
+from statsurv._typing import BoolArray
 from statsurv.data.causes import Causes
+from statsurv.estimation.censoring.design import CensoringDesign
 from statsurv.estimation.cox.fine_gray import solve_fine_gray
 from statsurv.estimation.estimate import Settings
 from statsurv.estimation.hazard import HazardEstimate
 from statsurv.inference.curves.hazard import HazardCurves
+from statsurv.models.base.censoring import censoring_facts
 from statsurv.models.base.covariates import Counted
 from statsurv.models.base.estimator import Estimator
 from statsurv.models.base.hazard import HazardFit, hazard_problem
@@ -25,10 +27,8 @@ from statsurv.models.base.notes import Facts
 class FineGrayEstimator(Estimator):
     cause: Hashable
     causes: Causes
-    n_censoring_strata: int
-    # One value for each subject.
-    competing: BoolArray
-    censoring_stratum: IntArray
+    competing: BoolArray  # of each subject
+    censoring: CensoringDesign
 
     name = "FineGray"
     cov_types = ("HC0", "cluster", "jackknife", "bootstrap")
@@ -40,11 +40,11 @@ class FineGrayEstimator(Estimator):
 
     def solve(self, settings: Settings) -> HazardEstimate:
         problem = hazard_problem(self.data.sample)
-        return solve_fine_gray(problem, self.competing, self.censoring_stratum, settings)
+        return solve_fine_gray(problem, self.competing, self.censoring, settings)
 
     def without_data(self) -> Self:
-        none = np.empty(0, dtype=np.intp)
-        return replace(super().without_data(), competing=none > 0, censoring_stratum=none)
+        none, censoring = self.competing[:0].copy(), self.censoring.without_data()
+        return replace(super().without_data(), competing=none, censoring=censoring)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,12 +87,11 @@ class FineGrayFit(HazardFit):
         )
 
     def counted(self, equation: str) -> Counted:
-        return Counted(True, self.sample.follow_up.event & ~self.estimator.competing)
+        seen = self.sample.follow_up
+        return Counted(True, seen.event & ~seen.by_row(self.estimator.competing))
 
     def model_facts(self) -> Facts:
-        facts: Facts = [("Cause", str(self.estimator.cause))]
-        curves = self.estimator.n_censoring_strata
-        return [*facts, ("Censoring strata", curves)] if curves > 1 else facts
+        return [("Cause", str(self.estimator.cause)), *censoring_facts(self.estimator.censoring)]
 
     def sample_facts(self) -> Facts:
         facts, causes = super().sample_facts(), self.estimator.causes

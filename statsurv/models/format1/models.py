@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import MISSING, fields
 from typing import Any
 
+from statsurv.estimation.censoring.design import CensoringDesign
 from statsurv.models.base.estimator import ModelData
 from statsurv.models.base.fit import SampleSummary
 from statsurv.models.format1.state import State
@@ -22,7 +23,6 @@ FAMILIES = {
 }
 # The fields of estimators and fits that format 1 named otherwise, beyond a leading underscore.
 _OLD_NAMES = {
-    "censoring_stratum": "group",
     "event_times": "grid",
     "n_never_at_risk": "n_never",
     "retained_measurements": "measurements",
@@ -64,6 +64,8 @@ def upgrade(old: Attributes, find: Callable[[str], Any]) -> object:
         known["sampling_covariance"] = (
             known["full_covariance"] - known["estimate"].smoothing_covariance
         )
+    if family == "fine-gray":
+        known["censoring"] = CensoringDesign(known["group"], known["n_censoring_strata"])
     known["estimator"] = _filled(find(f"{family}.estimator"), known)
     new_model = object.__new__(find(f"{family}.model"))
     new_model.__setstate__({"_estimator": known["estimator"], "exog_names": data.names})

@@ -9,12 +9,12 @@ import pandas as pd
 
 from statsurv._checks import listing
 from statsurv._saved import saved
-from statsurv._typing import BoolArray, IntArray
+from statsurv._typing import IntArray
 from statsurv.data import columns
 from statsurv.data.causes import Causes, read_causes
 from statsurv.data.formula import syntax
-from statsurv.data.outcome import is_label
 from statsurv.data.reading import Needs, Options, read_sample
+from statsurv.data.recurrences import read_terminal
 from statsurv.data.sample import Sample
 from statsurv.data.source import Source
 from statsurv.data.states import States, read_histories
@@ -93,7 +93,7 @@ def read_first_events(
     follow_up = sample.follow_up
     if follow_up.is_long:
         columns.refuse(
-            follow_up.event & _is_followed(sample),
+            follow_up.event & sample.histories.is_followed,
             sample.frame.index,
             "A subject is followed on after an event",
             "For the mean number of events pass recurrent=True; for moves between states, state=.",
@@ -106,11 +106,6 @@ def read_first_events(
     kind = np.full(follow_up.n_rows, NO_EVENT, dtype=np.intp)
     kind[follow_up.last_row] = np.maximum(code, NO_EVENT)
     return sample, Events(Kinds.of_causes(len(causes.labels)), kind, np.zeros_like(kind), causes)
-
-
-def _is_followed(sample: Sample) -> BoolArray:
-    """Find the rows after which the same subject has another."""
-    return np.append(np.diff(sample.histories.subject) == 0, False)
 
 
 def _is_indicator(status: pd.Series, censored: Hashable) -> bool:
@@ -131,32 +126,7 @@ def read_recurrences(
             "events, and subject= to join the rows."
         )
     sample = read_sample(source, {}, options, Needs("cause", censored, recurrent=True, gaps=True))
-    follow_up, status = sample.follow_up, sample.labels
-    assert status is not None
-    index, column = sample.frame.index, f"Column {status.name!r}"
-    advice = "Fill it in. If that means no event, pass censored=np.nan."
-    columns.refuse(
-        follow_up.event & columns.is_missing(status), index, f"{column} is missing", advice
-    )
-    dies = np.zeros(follow_up.n_rows, dtype=bool)
-    for code in [] if terminal is None else np.ravel(np.array(terminal, dtype=object)):
-        if not (found := follow_up.event & is_label(status, code)).any():
-            raise ValueError(
-                f"terminal= must be the code of an event, but {column.lower()} has "
-                f"{listing(status[follow_up.event].unique())} and not {code!r}."
-            )
-        dies |= found
-    recurring = status[follow_up.event & ~dies].unique()
-    if len(recurring) != 1:
-        raise ValueError(
-            f"{column} should have one code for the recurrent event, but has "
-            f"{listing(recurring) or 'none'}. Name the codes of death with terminal=, and the code "
-            "for no event with censored=."
-        )
-    problem = "A subject is followed on after its terminal event"
-    columns.refuse(
-        dies & _is_followed(sample), index, problem, "Remove its later rows, or check terminal=."
-    )
+    follow_up, dies = sample.follow_up, read_terminal(sample, terminal)
     kind = np.where(follow_up.event, dies, NO_EVENT).astype(np.intp)
     return sample, Events(Kinds.of_recurrences(), kind, np.zeros_like(kind))
 

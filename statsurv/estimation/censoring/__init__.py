@@ -1,0 +1,1 @@
+"""The weights with which subjects stay at risk after a competing or terminal event."""
