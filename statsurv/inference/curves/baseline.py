@@ -93,10 +93,11 @@ def _rates(curves: HazardCurves, keys: list[tuple[int, int]]) -> list[BaselineRa
     stop = (
         np.minimum(seen.stop, seen.by_row(seen.left)) if curves.is_interval_censored else seen.stop
     )
-    start, stop = np.maximum(seen.times[[seen.start, np.maximum(stop, seen.start)]], 0.0)
+    begun = seen.observed_from
+    start, stop = np.maximum(seen.times[[begun, np.maximum(stop, begun)]], 0.0)
     weights, spans = seen.by_row(delta_method.units.weights), {}
     for stratum, _, rows, _ in hazard_curves.by_stratum(seen.stratum, seen.subject):
-        observed = rows[seen.stop[rows] > seen.start[rows]]
+        observed = rows[seen.stop[rows] > begun[rows]]
         spans[stratum] = start[observed], stop[observed], weights[observed]
     return [BaselineRate(curves.stratum_steps(*key), delta_method, *spans[key[1]]) for key in keys]
 

@@ -97,7 +97,10 @@ class FineGray(SurvivalModel[FineGrayEstimator, FineGrayResults]):
         source = self._source(endog, exog)
         own = CensoringOptions(source, censoring, censoring_strata)
         sample = self._read(
-            source, options, Needs("cause", censored, extra=own.extra, full_rank=False), own.equations
+            source,
+            options,
+            Needs("cause", censored, extra=own.extra, full_rank=False),
+            own.equations,
         )
         sample.refuse(
             sample.follow_up.interval_censored,
