@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import chdtrc, ndtri
 
 from statsurv._typing import BoolArray, FloatArray, IntArray
+from statsurv.estimation.censoring.design import CensoringDesign
 from statsurv.estimation.competing_risks import share_overfull
 from statsurv.estimation.cox.fine_gray import solve_fine_gray
 from statsurv.estimation.estimate import Settings, UnidentifiedError
@@ -112,7 +113,7 @@ def fit_alone(problem: Problem, cause: int, group: IntArray, settings: Settings)
         barrier=False,
     )
     if _suits_fine_gray(problem, cause):
-        return solve_fine_gray(own, competing, group, settings)
+        return solve_fine_gray(own, competing, CensoringDesign(group, group.max() + 1), settings)
     seen = own.follow_up
     last = _imputed_censoring(seen, problem.weights, competing, group)
     return solve(replace(own, follow_up=_censored_at(seen, competing, last)), settings)

@@ -222,3 +222,12 @@ def test_what_terminal_events_rule_out_is_refused():
         ss.ProportionalRateModel.from_formula(formula, data, subject="id", censoring="x")
     with pytest.raises(ValueError, match="Cox model of censoring"):
         model(data, True, censoring="x").fit().check_fit()
+
+
+@pytest.mark.parametrize(
+    ("recurrent", "late", "options"), [(True, True, {}), (False, False, {"censoring": "x"})]
+)
+def test_penalized_fits_keep_the_weights(recurrent, late, options):
+    built = model(draw(120, recurrent, late), recurrent, **options)
+    assert_allclose(built.fit_regularized(alpha=1e-9).params, built.fit().params, atol=1e-4)
+    assert np.isfinite(built.select_penalty(alphas=[0.1, 0.01], seed=1).table).all(axis=None)

@@ -35,13 +35,13 @@ class RiskCounts:
         self.fails[self.first_row[1:] - 1] = fails[members]
         own, last = seen.by_row(weights)[rows], self.stop - self.fails
 
-        def total(values: FloatArray | None) -> FloatArray:
+        def total(values: FloatArray) -> FloatArray:
             steps = np.bincount(last, values, size) - np.bincount(self.start, values, size)
             return np.cumsum(steps[::-1])[::-1]
 
         # Sums of weights leave a rounding error where nobody is at risk.
-        self.surviving = np.where(total(None) > 0, total(own), 0.0)
-        self.failing = np.bincount(self.stop, own * self.fails, size)
+        self.surviving = np.where(total(np.sign(own)) > 0, total(own), 0.0)
+        self.failing = np.bincount(self.stop, own * self.fails, size).astype(float)
         self.at_risk = self.surviving + self.failing
 
 
@@ -78,18 +78,21 @@ class _Weights(CensoringWeights):
         steps = np.log1p(counts.failing * self.per_survivor)
         with np.errstate(divide="ignore"):
             log_share = np.log(counts.at_risk) + np.cumsum(steps) - steps
-        log_share -= log_share.max()
+        log_share -= log_share.max(initial=0.0)
         self.log_of_jump, self.of_subject = log_share[self.ticks], np.zeros(seen.n_subjects)
-        self.of_subject[self.stays] = np.exp(-log_share[self.ends])
+        reached = np.where(problem.weights[self.stays] > 0, log_share[self.ends], np.inf)
+        self.of_subject[self.stays] = np.exp(-reached)
 
     def effect(self, by_subject: FloatArray, by_jump: FloatArray) -> FloatArray:
         counts, size = self.counts, len(self.per_subject)
-        effect, hazard = np.empty((by_jump.shape[1], len(counts.stop))), counts.failing
-        hazard = hazard * self.per_subject
+        effect = np.empty((by_jump.shape[1], len(counts.stop)))
+        hazard = counts.failing * self.per_subject
         margins = by_subject[self.stays].T, by_jump.T
         for column, of_subject, of_jump in zip(effect, *margins, strict=True):
             # The sum's derivatives in log(Y / S) at each tick, and in each step of -log S.
-            here = np.bincount(self.ticks, of_jump, size) - np.bincount(self.ends, of_subject, size)
+            here: FloatArray = np.subtract(
+                np.bincount(self.ticks, of_jump, size), np.bincount(self.ends, of_subject, size)
+            )
             later = (np.cumsum(here[::-1])[::-1] - here) * self.per_survivor
             running = np.cumsum(later * hazard - here * self.per_subject)
             column[:] = running[counts.stop] - running[counts.start]

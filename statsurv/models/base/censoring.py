@@ -37,7 +37,7 @@ def read_censoring(
     """Part the model of censoring from that of interest. Some who fail stay at risk."""
     data = ModelData.of(with_equations(sample, {"": ""}))
     stratum = encode([*sample.extra.values()])[0] if sample.extra else np.zeros(len(fails), np.intp)
-    design, doubts = CensoringDesign(stratum, int(stratum.max()) + 1), []
+    design, doubts = CensoringDesign(stratum, int(stratum.max()) + 1), list[str]()
     if stratum.any():
         doubts += _check_strata(data, design)
     if KEY in sample.exog and (terms := tuple(sample.schema.designs[KEY].terms)):
