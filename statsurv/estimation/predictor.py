@@ -89,14 +89,40 @@ class Product(Varying):
         self.rows, self.of_time = Stepwise(of_row, offset), of_time
         self.scale, self.shift = self.rows.scale * spread(of_time), self.rows.shift
 
+    @property
+    def adding(self) -> FloatArray:
+        """The matrix that adds up the products to make the covariates."""
+        return np.eye(self.n_params)
+
     def centre(self, times: IntArray) -> FloatArray:
-        return self.rows.mean * self.of_time[times]
+        return (self.rows.mean * self.of_time[times]) @ self.adding
 
     def block(self, params: FloatArray, rows: IntArray, times: IntArray) -> Block:
         of_row, of_time = self.rows.x[rows], self.of_time[times]
-        eta = (of_row * params) @ of_time.T
+        eta = (of_row * (self.adding @ params)) @ of_time.T
         eta += self.rows.offset[rows, None]
-        return _ProductBlock(eta, of_row, of_time)
+        return _ProductBlock(eta, of_row, of_time, self.adding)
+
+
+@saved("predictor.sum-of-products")
+class SumOfProducts(Product):
+    """Covariates such as ``np.log(age + t)``: each is a sum of a few products, to 12 digits."""
+
+    def __init__(
+        self,
+        of_row: FloatArray,
+        of_time: FloatArray,
+        column: IntArray,
+        typical: FloatArray,
+        offset: FloatArray,
+    ) -> None:
+        """`column` names each product's covariate, and `typical` holds them all at some time."""
+        super().__init__(of_row, of_time, offset)
+        self.column, self.scale = column, spread(typical - typical.mean(axis=0))
+
+    @property
+    def adding(self) -> FloatArray:
+        return np.eye(self.n_params)[self.column]
 
 
 @dataclass
@@ -104,20 +130,20 @@ class _ProductBlock(Block):
     eta: FloatArray
     of_row: FloatArray
     of_time: FloatArray
+    adding: FloatArray
 
     def by_row(self, weights: FloatArray) -> FloatArray:
-        return self.of_row * (weights @ self.of_time)
+        return (self.of_row * (weights @ self.of_time)) @ self.adding
 
     def by_time(self, weights: FloatArray) -> FloatArray:
-        return self.of_time * (weights.T @ self.of_row)
+        return (self.of_time * (weights.T @ self.of_row)) @ self.adding
 
     def outer(self, weights: FloatArray) -> FloatArray:
-        return np.array(
-            [
-                self.of_row[:, j] @ (self.of_row * (weights @ (self.of_time * column[:, None])))
-                for j, column in enumerate(self.of_time.T)
-            ]
-        )
+        outer = [
+            self.of_row[:, j] @ (self.of_row * (weights @ (self.of_time * column[:, None])))
+            for j, column in enumerate(self.of_time.T)
+        ]
+        return self.adding.T @ np.reshape(outer, (len(outer),) * 2) @ self.adding
 
 
 @saved("predictor.tabulated")

@@ -5,10 +5,16 @@ from functools import partial
 
 import numpy as np
 
+from statsurv._progress import slowly
 from statsurv._typing import BoolArray, FloatArray, IntArray
 from statsurv.estimation.cox.exposure import Derivatives, Exposure, Sweep
 from statsurv.estimation.cox.risk_sets import RiskSets
-from statsurv.estimation.predictor import Block, Predictor, Stepwise, Varying
+from statsurv.estimation.predictor import Block, Predictor, Product, Stepwise, Varying
+from statsurv.estimation.time_terms.factors import Factors
+from statsurv.estimation.time_terms.risks import InterpolatedRisks, Ranges, is_worth_interpolating
+
+LARGEST_ETA = 250.0  # so that the square of a total is in range too
+MOST_CANCELLED = 1e8  # times what is left of a sum
 
 
 def exposures(
@@ -18,7 +24,69 @@ def exposures(
     if isinstance(predictor, Stepwise):
         return Sweep(sets, predictor, weights).at
     assert isinstance(predictor, Varying)
-    return partial(_VaryingExposure, sets, predictor, weights)
+    exact = partial(_VaryingExposure, sets, predictor, weights)
+    if isinstance(predictor, Product) and is_worth_interpolating(len(weights), sets.n_jumps):
+        return _Interpolation(sets, predictor, weights, exact).at
+    return exact
+
+
+class _Interpolation:
+    """A product predictor, laid out for running sums."""
+
+    def __init__(
+        self,
+        sets: RiskSets,
+        predictor: Product,
+        weights: FloatArray,
+        exact: Callable[[FloatArray], Exposure],
+    ) -> None:
+        self.sets, self.weights, self.exact = sets, weights, exact
+        self.factors = Factors.of(predictor)
+        self.ranges = Ranges(np.arange(len(weights)), sets.lo, sets.hi, sets.ticks, sets.opens)
+        self.event_x = self.factors.at(sets.events, sets.ticks[sets.event_jump])
+        self.has_event = sets.by_jump(weights[sets.events]) > 0
+
+    def at(self, params: FloatArray) -> Exposure:
+        """Interpolate, unless the sums would overflow or cancel."""
+        event_eta = self.event_x @ params + self.factors.offset[self.sets.events]
+        if np.abs(event_eta).max(initial=0.0) < LARGEST_ETA:
+            with np.errstate(over="ignore", invalid="ignore"):
+                found = _InterpolatedExposure(self, params, event_eta)
+            if found.is_accurate:
+                return found
+        return self.exact(params)
+
+
+class _InterpolatedExposure(Exposure):
+    """Every product takes a few passes over the rows and the jumps."""
+
+    def __init__(self, layout: _Interpolation, params: FloatArray, event_eta: FloatArray) -> None:
+        self.layout, self.sets, self.level, self.event_eta = layout, layout.sets, 0.0, event_eta
+        self.risks = InterpolatedRisks(layout.factors, params, layout.ranges)
+        self.total, self.moment = self.risks.by_time(layout.weights)
+        self.is_accurate = bool((self.total < np.exp(LARGEST_ETA)).all())
+        if any(len(panel.late) for panel in self.risks.panels):
+            lost = ~(self.risks.ever_added(layout.weights) <= MOST_CANCELLED * self.total)
+            self.is_accurate &= not (lost & layout.has_event).any()
+            self.total[lost], self.moment[lost] = 0.0, 0.0  # as where all weights are 0
+
+    @property
+    def event_x(self) -> FloatArray:
+        return self.layout.event_x
+
+    def times(self, values: FloatArray) -> FloatArray:
+        return self.risks.times(values)
+
+    def compensator_scores(self, hazard: FloatArray, hazard_mean: FloatArray) -> FloatArray:
+        return self.risks.times(hazard_mean) - self.risks.by_row(hazard)[1]
+
+    def derivatives(self, hazard: FloatArray, efron_correction: FloatArray | None) -> Derivatives:
+        weights, x = self.layout.weights, self.event_x
+        observed, outer = weights[self.sets.events], self.risks.outer(weights, hazard)
+        if efron_correction is not None:
+            spared = observed * self.at_own_event(efron_correction)
+            observed, outer = observed + spared, outer - (x.T * spared) @ x
+        return Derivatives(observed @ x - hazard @ self.moment, outer, 0.0)
 
 
 class _VaryingExposure(Exposure):
@@ -51,7 +119,7 @@ class _VaryingExposure(Exposure):
     def _blocks(self) -> Iterator[tuple[IntArray, slice, Block]]:
         """Evaluate η on each tile, with -inf where a row is not at risk."""
         sets = self.sets
-        for rows, jumps in sets.tiles:
+        for rows, jumps in slowly(sets.tiles):
             block = self.predictor.block(self.params, rows, sets.ticks[jumps])
             lo, hi = sets.lo[rows, None] - jumps.start, sets.hi[rows, None] - jumps.start
             entered, staying = lo.max(), hi.min()
