@@ -16,6 +16,7 @@ from statsurv._saved import saved
 from statsurv._typing import FloatArray, IntArray
 
 BLOCK_CELLS = 2**16  # rows × times in a block: small enough to stay in the cache
+PAIRS = 64  # of a row and a time, that are read from the diagonal of one block
 
 
 class Predictor(ABC):
@@ -79,6 +80,14 @@ class Varying(Predictor):
     @abstractmethod
     def block(self, params: FloatArray, rows: IntArray, times: IntArray) -> Block:
         """Evaluate each of these rows at each of these times, whether it is at risk or not."""
+
+    def gradient(self, params: FloatArray, rows: IntArray, times: IntArray) -> FloatArray:
+        """Give ∇η for pairs of a row and a time."""
+        found = np.empty((len(rows), self.n_params))
+        for part in blocks(len(rows), BLOCK_CELLS // PAIRS):
+            block = self.block(params, rows[part], times[part])
+            found[part] = block.by_row(np.eye(len(block.eta)))
+        return found
 
 
 @saved("predictor.product")

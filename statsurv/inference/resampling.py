@@ -1,6 +1,5 @@
 """Running replicates, with the same numbers for a seed on any number of workers."""
 
-import sys
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -10,6 +9,7 @@ from typing import TYPE_CHECKING, TypeVar
 import numpy as np
 
 from statsurv._checks import whole_number
+from statsurv._progress import is_watched
 from statsurv._saved import saved
 from statsurv._threads import one_blas_thread
 from statsurv._typing import BoolArray, FloatArray, Seed
@@ -90,11 +90,10 @@ def progress_bar(total: int, label: str, progress: bool | None) -> "tqdm":
     """Make a bar. Unless asked for, it appears only for long work that someone is watching."""
     from tqdm.auto import tqdm
 
-    watched = sys.stderr is not None and (sys.stderr.isatty() or "ipykernel" in sys.modules)
     return tqdm(
         total=total,
         desc=label,
-        disable=not (watched if progress is None else progress),
+        disable=not (is_watched() if progress is None else progress),
         delay=QUIET_SECONDS if progress is None else 0,
         leave=False,
     )

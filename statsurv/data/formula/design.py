@@ -15,7 +15,7 @@ from statsurv.data.formula import coding, evaluation, vocabulary
 from statsurv.data.formula.categories import Recoding
 from statsurv.data.formula.coding import Block, Factor
 from statsurv.data.formula.evaluation import Findings
-from statsurv.data.formula.expressions import Column, Node, variables
+from statsurv.data.formula.expressions import Column, Node, is_smooth_in, variables
 from statsurv.data.formula.rows import Operand, Rows, union
 from statsurv.data.formula.screening import without_coding
 from statsurv.data.formula.syntax import Term, label
@@ -169,6 +169,10 @@ class Design:
         if self.is_plain:
             return [[self.variables[j] for j in self.terms[term]]]
         return [variables(one.node) for one in self._factors_of(term).values()]
+
+    def is_smooth_in(self, term: str, name: Hashable) -> bool:
+        """Whether a term joins this data column to the others by smooth functions only."""
+        return all(is_smooth_in(one.node, name) for one in self._factors_of(term).values())
 
     def factor_labels(self, term: str) -> list[str]:
         """Name the factors of a term."""

@@ -9,6 +9,12 @@ from typing import TypeAlias
 
 from statsurv._saved import saved
 
+_SMOOTH = frozenset(
+    {"I", "+", "-", "*", "/", "**", "negative", "power", "square", "sqrt", "sin", "cos", "tanh"}
+    | {"log", "log2", "log10", "log1p", "exp", "expm1", "center", "scale", "standardize", "poly"}
+)
+_CHOICES = frozenset({"ifelse", "if_else", "where"})
+
 
 @saved("formula.column")
 @dataclass(frozen=True)
@@ -121,3 +127,18 @@ def variables(node: Node) -> list[Hashable]:
     if isinstance(node, Column):
         return [node.name]
     return list(dict.fromkeys(one.name for one in walk(node) if isinstance(one, Column)))
+
+
+def is_smooth_in(node: Node, name: Hashable) -> bool:
+    """Tell whether every step or kink in one column lies where it does whatever the others are."""
+    if _is_unmixed(node, name):
+        return True
+    assert isinstance(node, Call)
+    is_fixed_choice = node.name in _CHOICES and node.args and _is_unmixed(node.args[0], name)
+    is_smooth = node.function is not None and (node.name in _SMOOTH or bool(is_fixed_choice))
+    return is_smooth and all(is_smooth_in(one, name) for one in node.operands)
+
+
+def _is_unmixed(node: Node, name: Hashable) -> bool:
+    read = variables(node)
+    return name not in read or len(read) == 1

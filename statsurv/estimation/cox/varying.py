@@ -24,9 +24,10 @@ def exposures(
     if isinstance(predictor, Stepwise):
         return Sweep(sets, predictor, weights).at
     assert isinstance(predictor, Varying)
-    exact = partial(_VaryingExposure, sets, predictor, weights)
+    ranges = Ranges(np.arange(len(weights)), sets.lo, sets.hi, sets.ticks, sets.opens)
+    exact = partial(_VaryingExposure, sets, ranges, predictor, weights)
     if isinstance(predictor, Product) and is_worth_interpolating(len(weights), sets.n_jumps):
-        return _Interpolation(sets, predictor, weights, exact).at
+        return _Interpolation(sets, ranges, predictor, weights, exact).at
     return exact
 
 
@@ -36,13 +37,13 @@ class _Interpolation:
     def __init__(
         self,
         sets: RiskSets,
+        ranges: Ranges,
         predictor: Product,
         weights: FloatArray,
         exact: Callable[[FloatArray], Exposure],
     ) -> None:
         self.sets, self.weights, self.exact = sets, weights, exact
-        self.factors = Factors.of(predictor)
-        self.ranges = Ranges(np.arange(len(weights)), sets.lo, sets.hi, sets.ticks, sets.opens)
+        self.factors, self.ranges = Factors.of(predictor), ranges
         self.event_x = self.factors.at(sets.events, sets.ticks[sets.event_jump])
         self.has_event = sets.by_jump(weights[sets.events]) > 0
 
@@ -93,10 +94,15 @@ class _VaryingExposure(Exposure):
     """η changes at every jump, so every product evaluates it again, a block at a time."""
 
     def __init__(
-        self, sets: RiskSets, predictor: Varying, weights: FloatArray, params: FloatArray
+        self,
+        sets: RiskSets,
+        ranges: Ranges,
+        predictor: Varying,
+        weights: FloatArray,
+        params: FloatArray,
     ) -> None:
         self.sets, self.predictor, self.params, self.weights = sets, predictor, params, weights
-        m, p = sets.n_jumps, len(params)
+        self.tiles, m, p = ranges.tiles, sets.n_jumps, len(params)
         self._is_event = np.zeros(len(weights), dtype=bool)
         self._is_event[sets.events] = True
         self.total, self.moment = np.zeros(m), np.zeros((m, p))
@@ -119,7 +125,7 @@ class _VaryingExposure(Exposure):
     def _blocks(self) -> Iterator[tuple[IntArray, slice, Block]]:
         """Evaluate η on each tile, with -inf where a row is not at risk."""
         sets = self.sets
-        for rows, jumps in slowly(sets.tiles):
+        for rows, jumps in slowly(self.tiles):
             block = self.predictor.block(self.params, rows, sets.ticks[jumps])
             lo, hi = sets.lo[rows, None] - jumps.start, sets.hi[rows, None] - jumps.start
             entered, staying = lo.max(), hi.min()

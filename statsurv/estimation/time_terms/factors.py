@@ -48,9 +48,9 @@ class Factors:
     def coefficients(self, params: FloatArray, rows: IntArray) -> FloatArray:
         """Write the rows' η as combinations of the functions: (rows, functions)."""
         weights = np.eye(self.functions.shape[1])[self.function] * (self.adding @ params)[:, None]
-        coefficients = self.of_row @ weights
-        coefficients[:, 0] += self.offset
-        return coefficients.take(rows, axis=0)
+        coefficients = self.of_row.take(rows, axis=0) @ weights
+        coefficients[:, 0] += self.offset[rows]
+        return coefficients
 
     def gradient(self, rows: IntArray, of_functions: FloatArray) -> FloatArray:
         """Give the rows' ∇η, with these values in place of the functions: (rows, params)."""

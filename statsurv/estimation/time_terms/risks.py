@@ -14,21 +14,24 @@ import numpy as np
 from statsurv._core import low_rank
 from statsurv._progress import slowly
 from statsurv._typing import BoolArray, FloatArray, IntArray
-from statsurv.estimation.predictor import Block, Product, Varying, blocks
+from statsurv.estimation.predictor import BLOCK_CELLS, Block, Product, Varying
 from statsurv.estimation.time_terms import skeleton
 from statsurv.estimation.time_terms.factors import Factors
 
 FEWEST_CELLS = 2**17  # rows × times, below which it is as fast to visit them all
+FEWEST_ROWS = 100
 WIDEST = 6.0  # the change of a row's η within a panel, by whose exponential errors may grow
 FEW_TIMES = 12  # a panel with no more has them all for nodes
 MOST_KEPT = 2**25  # values at the nodes; further ones are computed again for each sum
 MOST_FEATURES = 3
 LARGEST_ETA = 700.0
+MOST_BLOCK_ROWS = 1024
+ENTRY_BAND = 128  # ranges that begin within this many columns of each other may share a block
 
 
 def is_worth_interpolating(n_rows: int, n_times: int) -> bool:
     """Tell whether a product predictor has too many cells to visit each."""
-    return n_rows * n_times >= FEWEST_CELLS
+    return n_rows >= FEWEST_ROWS and n_rows * n_times >= FEWEST_CELLS
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,7 @@ class Ranges:
     hi: IntArray
     ticks: IntArray  # of each column j
     opens: BoolArray  # whether a column is the first of its stratum
+    in_order: bool = False  # the columns are in order of time, whatever their `ticks`
 
     @cached_property
     def by_end(self) -> "tuple[IntArray, Ranges]":
@@ -56,7 +60,25 @@ class Ranges:
 
     @cached_property
     def by_tick(self) -> IntArray:
-        return np.argsort(self.ticks, kind="stable")
+        """The columns in order of time."""
+        return (
+            np.arange(len(self.ticks)) if self.in_order else np.argsort(self.ticks, kind="stable")
+        )
+
+    @cached_property
+    def tiles(self) -> list[tuple[IntArray, slice]]:
+        """Cover the ranges with rectangles. No range is in two."""
+        rows = np.flatnonzero(self.lo < self.hi)
+        rows = rows[np.lexsort((self.hi[rows], self.lo[rows] // ENTRY_BAND))]
+        tiles = []
+        while len(rows):
+            ahead = rows[:MOST_BLOCK_ROWS]
+            lo, hi = np.minimum.accumulate(self.lo[ahead]), np.maximum.accumulate(self.hi[ahead])
+            cells = (hi - lo) * np.arange(1, len(ahead) + 1)
+            size = min(max(int(cells.searchsorted(BLOCK_CELLS)), 16), len(ahead))
+            tiles.append((rows[:size], slice(lo[size - 1], hi[size - 1])))
+            rows = rows[size:]
+        return tiles
 
 
 class Risks(ABC):
@@ -73,7 +95,9 @@ class Risks(ABC):
 
 def risks(predictor: Varying, params: FloatArray, ranges: Ranges) -> Risks:
     """Choose the faster way to sum."""
-    if isinstance(predictor, Product) and is_worth_interpolating(len(ranges.row), len(ranges.ticks)):
+    if isinstance(predictor, Product) and is_worth_interpolating(
+        len(ranges.row), len(ranges.ticks)
+    ):
         return InterpolatedRisks(Factors.of(predictor), params, ranges)
     return ExactRisks(predictor, params, ranges)
 
@@ -88,12 +112,9 @@ class ExactRisks(Risks):
 
     def _blocks(self) -> Iterator[tuple[IntArray, slice, Block, FloatArray]]:
         ranges = self.ranges
-        order = np.flatnonzero(ranges.lo < ranges.hi)
-        order = order[np.argsort(ranges.lo[order], kind="stable")]  # so a block spans few columns
-        for run in slowly(list(blocks(len(order), int((ranges.hi - ranges.lo).max(initial=0))))):
-            part = order[run]
+        for part, columns in slowly(ranges.tiles):
             lo, hi = ranges.lo[part, None], ranges.hi[part, None]
-            columns, at = slice(lo.min(), hi.max()), np.arange(lo.min(), hi.max())
+            at = np.arange(columns.start, columns.stop)
             block = self.predictor.block(self.params, ranges.row[part], ranges.ticks[columns])
             yield part, columns, block, np.exp(np.where((lo <= at) & (at < hi), block.eta, -np.inf))
 
@@ -133,7 +154,9 @@ class Panel:
 class InterpolatedRisks(Risks):
     """Each sum takes a pass over the rows and columns of each panel."""
 
-    def __init__(self, factors: Factors, params: FloatArray, ranges: Ranges) -> None:
+    def __init__(
+        self, factors: Factors, params: FloatArray, ranges: Ranges, most_kept: int = MOST_KEPT
+    ) -> None:
         self.factors, self.ranges = factors, ranges
         self.coefficients = factors.coefficients(params, ranges.row)
         self.functions = factors.functions.take(ranges.ticks, axis=0)
@@ -145,7 +168,7 @@ class InterpolatedRisks(Risks):
             found = self._panel(by_tick)
             if isinstance(found, Panel):
                 kept += len(found.rows) * len(found.nodes)
-                self.panels.append(found if kept <= MOST_KEPT else replace(found, at_nodes=None))
+                self.panels.append(found if kept <= most_kept else replace(found, at_nodes=None))
             elif found is not None:
                 waiting += [by_tick[found:], by_tick[:found]]
 
@@ -185,7 +208,10 @@ class InterpolatedRisks(Risks):
         values, out = np.ascontiguousarray(values), np.zeros((size, values.shape[1]))
         for one in self.panels if out.size else ():
             at_nodes = self.at(one.rows, one.nodes) if one.at_nodes is None else one.at_nodes
-            late, running = one.late[: None if subtract else 0], np.empty((out.shape[1], len(one.nodes)))
+            late, running = (
+                one.late[: None if subtract else 0],
+                np.empty((out.shape[1], len(one.nodes))),
+            )
             layout = one.lo, one.hi, late, one.opens, one.rows, one.columns
             kernel(*layout, at_nodes, one.basis, values, running, out)
         return out

@@ -9,10 +9,14 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
+from statsurv._progress import slowly
 from statsurv._typing import BoolArray, FloatArray, IntArray
+from statsurv.data.time_terms import ProductPaths
 from statsurv.estimation.follow_up import count_up_to
 from statsurv.estimation.hazard import Baseline
+from statsurv.estimation.time_terms.risks import is_worth_interpolating
 from statsurv.inference.curves.steps import thin
+from statsurv.inference.curves.time_terms import InterpolatedTotals
 from statsurv.transformations import Transformation
 
 CELLS = 2**18  # numbers in a block of work
@@ -49,6 +53,11 @@ class Steps:
     def levels(self) -> FloatArray:
         return np.append(0.0, np.cumsum(self.baseline.jumps[self.own]))
 
+    @cached_property
+    def level_times(self) -> FloatArray:
+        """When each level begins, and then when the infinite one does."""
+        return np.concatenate([[0.0], self.times, [self.infinite_from]])
+
     def is_infinite(self, times: FloatArray) -> BoolArray:
         return count_up_to(np.array([self.infinite_from]), times) > 0
 
@@ -75,6 +84,19 @@ class Rows:
     stop: FloatArray
     params: FloatArray
 
+    @cached_property
+    def _interpolated(self) -> list[InterpolatedTotals]:
+        return []
+
+    def interpolated(self, baseline: Baseline) -> InterpolatedTotals:
+        """Prepare the sums of terms in time, once for all parts of these rows."""
+        assert isinstance(self.x, ProductPaths)
+        if not self._interpolated:
+            self._interpolated.append(
+                InterpolatedTotals(self.x, self.offset, self.params, baseline)
+            )
+        return self._interpolated[0]
+
 
 @dataclass(frozen=True)
 class Accumulation(ABC):
@@ -87,6 +109,9 @@ class Accumulation(ABC):
 
     @staticmethod
     def of(steps: Steps, source: Rows, rows: IntArray, first_row: IntArray) -> "Accumulation":
+        size = len(source.offset), len(steps.baseline.jumps)
+        if isinstance(source.x, ProductPaths) and is_worth_interpolating(*size):
+            return _ByNode(steps, source, rows, first_row)
         varies = callable(source.x) or len(steps.baseline.centre) != 1
         return (_ByJump if varies else _ByRow)(steps, source, rows, first_row)
 
@@ -102,6 +127,10 @@ class Accumulation(ABC):
     @abstractmethod
     def breakpoints(self) -> IntArray:
         """The levels between which every S is linear in the baseline."""
+
+    def at_levels(self, levels: IntArray) -> FloatArray | None:
+        """Give each curve's S at its own level, or None if that is no cheaper than `totals`."""
+        return None
 
     def part(self, curves: slice) -> Self:
         """Keep a run of the curves."""
@@ -124,6 +153,10 @@ class Accumulation(ABC):
             times, source.stop[self.rows]
         )
 
+    def _own_levels(self, levels: IntArray) -> IntArray:
+        """Give each row its curve's level, within its own span."""
+        return levels.repeat(np.diff(self.first_row)).clip(*self._span)
+
     def _by_curve(self, values: FloatArray) -> FloatArray:
         return np.add.reduceat(values, self.first_row[:-1], axis=-2) if self._is_path else values
 
@@ -141,6 +174,14 @@ class _ByRow(Accumulation):
     def with_gradients(self, grid: IntArray) -> tuple[FloatArray, FloatArray]:
         x, totals = self._of_rows(grid)
         return self._by_curve(totals), self._by_curve(np.einsum("rp,rk->prk", x, totals, order="C"))
+
+    def at_levels(self, levels: IntArray) -> FloatArray:
+        assert not callable(self.source.x)
+        x, reached = self.source.x[self.rows] - self.steps.baseline.centre, self.steps.levels
+        gained = reached[self._own_levels(levels)] - reached[self._span[0]]
+        return np.add.reduceat(
+            self._risk(x, self.source.offset[self.rows]) * gained, self.first_row[:-1]
+        )
 
     @cached_property
     def breakpoints(self) -> IntArray:
@@ -197,7 +238,7 @@ class _ByJump(Accumulation):
         source, baseline, order = self.source, self.steps.baseline, np.arange(count)
         jumps = self.steps.own.start + order
         centre = baseline.centre if len(baseline.centre) == 1 else baseline.centre[jumps]
-        for part in runs(len(self.rows) if count else 0, count * len(source.params)):
+        for part in slowly(list(runs(len(self.rows) if count else 0, count * len(source.params)))):
             rows = self.rows[part]
             if callable(source.x):
                 x = source.x(rows.repeat(count), np.tile(jumps, len(rows)))
@@ -208,6 +249,54 @@ class _ByJump(Accumulation):
             if self._is_path:
                 gains *= (self._span[0][part, None] <= order) & (order < self._span[1][part, None])
             yield part, x, gains
+
+
+class _ByNode(_ByJump):
+    """For many rows with terms in time, whose risks are interpolated from a few times."""
+
+    @cached_property
+    def _shared(self) -> InterpolatedTotals:
+        return self.source.interpolated(self.steps.baseline)
+
+    @cached_property
+    def _at_nodes(self) -> FloatArray | None:
+        """None if a risk is so large that it must be capped, jump by jump."""
+        risks = self._shared.at_nodes(self.rows)
+        return risks if risks.max() < UNBOUNDED and self._shared.is_moderate else None
+
+    def totals(self, grid: IntArray) -> FloatArray:
+        if self._at_nodes is None:
+            return super().totals(grid)
+        return self._by_curve(self._sums(grid, gradients=False)[0])
+
+    def with_gradients(self, grid: IntArray) -> tuple[FloatArray, FloatArray]:
+        if self._at_nodes is None:
+            return super().with_gradients(grid)
+        sums = self._sums(grid, gradients=True)
+        return self._by_curve(sums[0]), self._by_curve(self._shared.gradients(self.rows, sums))
+
+    def at_levels(self, levels: IntArray) -> FloatArray | None:
+        if self._at_nodes is None:
+            return None
+        totals = self._up_to(self._own_levels(levels), gradients=False)
+        if self._is_path:
+            totals -= self._up_to(self._span[0], gradients=False)
+        return np.add.reduceat(totals[0], self.first_row[:-1])
+
+    def _up_to(self, levels: IntArray, gradients: bool) -> FloatArray:
+        """Sum up to a level of each row's own: (values, rows)."""
+        assert self._at_nodes is not None
+        table = self._shared.table(self.steps.own, None, gradients)
+        return np.einsum("vrk,rk->vr", table[:, levels], self._at_nodes)
+
+    def _sums(self, grid: IntArray, gradients: bool) -> FloatArray:
+        assert self._at_nodes is not None
+        sums = self._at_nodes @ self._shared.table(self.steps.own, grid, gradients).swapaxes(1, 2)
+        if not self._is_path:
+            return sums
+        low, high = (self._up_to(ends, gradients)[:, :, None] for ends in self._span)
+        sums = np.where(grid < self._span[1][:, None], sums, high) - low
+        return np.where(grid > self._span[0][:, None], sums, 0.0)
 
 
 def _running(gains: FloatArray, grid: IntArray) -> FloatArray:

@@ -139,6 +139,9 @@ class _WithTheta(Accumulation):
         assert isinstance(self.steps.transformation, Averaged)
         return totals, np.concatenate([gradients, self.steps.transformation.in_theta(totals)])
 
+    def at_levels(self, levels: IntArray) -> FloatArray | None:
+        return self._plain.at_levels(levels)
+
     @property
     def breakpoints(self) -> IntArray:
         return self._plain.breakpoints

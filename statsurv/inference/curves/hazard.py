@@ -8,6 +8,7 @@ import numpy as np
 
 from statsurv._typing import FloatArray, IntArray
 from statsurv.data.schema import NewRows, Schema
+from statsurv.data.time_terms import ProductPaths
 from statsurv.estimation.hazard import Baseline, HazardEstimate
 from statsurv.inference.covariance import MODEL_BASED
 from statsurv.inference.curves import hazard_curves, interval_censoring
@@ -58,6 +59,8 @@ class HazardCurves(Curves):
         if key not in self.schema.time_terms:
             return rows.exog[key]
         paths = self.schema.time_terms[key].on(rows.frame, self.estimate.baselines[cause].times)
+        if isinstance(paths, ProductPaths):
+            return replace(paths, by_row=np.nan_to_num(paths.by_row))
         return paths if rows.valid.all() else lambda *pairs: np.nan_to_num(paths(*pairs))
 
     def _causes(self, request: Request) -> list[int]:

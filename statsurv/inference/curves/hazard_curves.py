@@ -12,7 +12,7 @@ from statsurv.inference.curves.accumulation import Accumulation, Steps, runs
 from statsurv.inference.curves.delta import DeltaMethod
 from statsurv.inference.curves.linearized import MAX_GRID, Functional
 from statsurv.inference.curves.protocol import covariance_root
-from statsurv.inference.curves.steps import first_reached
+from statsurv.inference.curves.steps import ROUNDING, first_reached
 
 # A curve's variances cost the square of its grid at each time. So times are taken a few at once,
 # unless the grid is large whatever the times.
@@ -194,13 +194,31 @@ def quantiles(group: Group, probabilities: FloatArray) -> FloatArray:
     steps = group.causes[0].steps
     targets = steps.transformation.inverse(-np.log1p(-probabilities))
     result = np.empty((len(group.curves), len(targets)))
-    for part, (curves,) in group.parts(min(len(group.causes[0].breakpoints), 4 * MAX_GRID) + 2):
+    n_breakpoints = len(group.causes[0].breakpoints)
+    has_many = n_breakpoints > MAX_GRID
+    for part, (curves,) in group.parts(min(n_breakpoints, 4 * MAX_GRID) + 2):
+        if has_many and (levels := _bisect(curves, targets)) is not None:
+            result[part] = steps.level_times[levels]
+            continue
         grid = np.union1d(curves.breakpoints, [0, len(steps.times)])
         result[part] = time_of(steps, curves.totals(grid), targets, grid)
     return result
 
 
+def _bisect(curves: Accumulation, targets: FloatArray) -> IntArray | None:
+    """Find the first level at which each curve reaches each target, if they can be probed."""
+    n_levels, found = len(curves.steps.levels), []
+    for target in targets * (1 - ROUNDING):
+        short = np.zeros(len(curves.first_row) - 1, dtype=np.intp)  # the last level known to be
+        for step in 2 ** np.arange(n_levels.bit_length())[::-1]:
+            trial = np.minimum(short + step, n_levels - 1)
+            if (totals := curves.at_levels(trial)) is None:
+                return None
+            short = np.where(totals < target, trial, short)
+        found.append(short + 1)
+    return np.column_stack(found)
+
+
 def time_of(steps: Steps, totals: FloatArray, targets: FloatArray, grid: IntArray) -> FloatArray:
     """Give the time at which totals, known on the grid, reach each target."""
-    times = np.concatenate([[0.0], steps.times, [steps.infinite_from]])
-    return times[first_reached(totals, targets, grid, steps.levels)]
+    return steps.level_times[first_reached(totals, targets, grid, steps.levels)]

@@ -15,7 +15,8 @@ from statsurv._core.multipliers import running_sums
 from statsurv._typing import BoolArray, FloatArray, IntArray
 from statsurv.estimation.follow_up import ORIGIN, FollowUp
 from statsurv.estimation.hazard import Baseline
-from statsurv.estimation.predictor import Predictor, Stepwise, Varying, blocks
+from statsurv.estimation.predictor import Predictor, Stepwise, Varying
+from statsurv.estimation.time_terms.risks import Ranges, risks
 
 N_STAGES = 3
 BANDS = 40  # of time, into which the rows of a varying predictor are cut
@@ -64,6 +65,13 @@ class BaselineGrid:
         jumps = self.jumps.copy()
         jumps[~self.is_origin] *= of_jump
         return accumulate(jumps, self.is_origin)
+
+    def ranges(self, episodes: "Episodes", positions: IntArray) -> Ranges:
+        """Say which of these sorted positions each episode covers."""
+        passed = np.bincount(positions, minlength=len(self.ticks)).cumsum(dtype=np.intp)
+        opens = np.diff(self._keys[positions] // self._n_ticks, prepend=-1) != 0
+        lo, hi = passed[episodes.lo], passed[episodes.hi]
+        return Ranges(episodes.row, lo, hi, self.ticks[positions], opens)
 
     def add_up(self, episodes: "Episodes", terms: FloatArray) -> FloatArray:
         """Sum the terms of the episodes that cover each jump: (episodes, k) gives (jumps, k)."""
@@ -167,12 +175,8 @@ def _in_band(
     band = replace(whole, lo=lo, hi=hi, event=whole.event & (hi == whole.hi))
     band = band.take(np.flatnonzero(lo < hi))
     inside = np.flatnonzero((after < grid.ticks) & (grid.ticks <= until))
-    cumhaz, gradient = np.empty(len(band.row)), np.empty((len(band.row), len(params)))
-    for part in blocks(len(band.row), len(inside)):
-        block = predictor.block(params, band.row[part], grid.ticks[inside])
-        covered = (band.lo[part, None] < inside) & (inside <= band.hi[part, None])
-        cells = np.exp(np.where(covered, block.eta, -np.inf)) * grid.jumps[inside]
-        cumhaz[part], gradient[part] = cells.sum(axis=1), block.by_row(cells)
+    cells = risks(predictor, params, grid.ranges(band, inside))
+    cumhaz, gradient = cells.by_row(grid.jumps[inside])
     gradient /= np.where(cumhaz > 0, cumhaz, 1.0)[:, None]
     baseline = grid.cumulative[band.hi] - grid.cumulative[band.lo]
     middle = np.sort(grid.ticks[inside])[[len(inside) // 2]]

@@ -7,7 +7,8 @@ from statsurv._typing import BoolArray, FloatArray
 from statsurv.estimation.cox.solution import PartialEstimate
 from statsurv.estimation.follow_up import FollowUp
 from statsurv.estimation.hazard import UNKNOWN, HazardEstimate
-from statsurv.estimation.predictor import Varying, blocks
+from statsurv.estimation.predictor import Varying
+from statsurv.estimation.time_terms.risks import risks
 from statsurv.inference.diagnostics.fitted import LEFT, RIGHT, Fitted
 
 
@@ -74,17 +75,12 @@ def schoenfeld(estimate: HazardEstimate, cause: int) -> tuple[BoolArray, FloatAr
     predictor, x = estimate.problem.predictors[cause], episodes.gradient.copy()
     if isinstance(predictor, Varying):
         params = estimate.params[estimate.problem.columns[cause]]
-        order = np.argsort(episodes.lo, kind="stable")  # so that a block spans few jumps
-        for run in blocks(len(order), int((episodes.hi - episodes.lo).max())):
-            part = order[run]
-            lo, hi = episodes.lo[part, None], episodes.hi[part, None]
-            at = np.arange(lo.min(), hi.max()) + 1
-            at = at[~grid.is_origin[at]]
-            block = predictor.block(params, episodes.row[part], grid.ticks[at])
-            cells = np.exp(np.where((lo < at) & (at <= hi), block.eta, -np.inf))
-            cells *= weights[part, None]
-            sums[at] += np.column_stack([cells.sum(axis=0), block.by_time(cells)])
-            x[part] = block.by_row((at == hi) * 1.0)
+        jumps, events = np.flatnonzero(~grid.is_origin), np.flatnonzero(episodes.event)
+        cells = risks(predictor, params, grid.ranges(episodes, jumps))
+        sums[jumps] = np.column_stack(cells.by_time(weights))
+        x[events] = predictor.gradient(
+            params, episodes.row[events], grid.ticks[episodes.hi[events]]
+        )
     else:
         terms = np.column_stack([np.ones(len(x)), x]) * (weights * episodes.rate)[:, None]
         sums[~grid.is_origin] = grid.add_up(episodes, terms)
