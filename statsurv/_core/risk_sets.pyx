@@ -2,10 +2,7 @@
 
 from libc.math cimport INFINITY, exp, floor, log, sqrt
 
-from statsurv._core.vectors cimport dot
-
 cdef enum:
-    BLOCK = 256  # columns of this length stay in the fastest cache
     RUN_DISTANCE = 512  # from the last of Efron's terms, in lengths of the run
     MOST_NODES = 128  # that tile a span of a tree: two for each bit of an index
 
@@ -50,77 +47,6 @@ def lay_out(
                     at, place[j] = place[j], place[j] + 1
                     row[at], sign[at] = i, -1
     return size
-
-
-def take_transposed(const double[:, ::1] x, const Py_ssize_t[::1] rows, double[:, ::1] out):
-    """Set out to ``x[rows].T``."""
-    cdef Py_ssize_t i, c
-    with nogil:
-        for i in range(rows.shape[0]):
-            for c in range(x.shape[1]):
-                out[c, i] = x[rows[i], c]
-
-
-def sweep_changes(
-    const Py_ssize_t[::1] jump,  # (changes,) as from `lay_out`
-    const unsigned char[::1] restart,  # (changes,) the first change of its stratum
-    const double[::1] risk,  # (changes,) signed
-    const double[:, ::1] x,  # (k, changes)
-    double[::1] total,  # (jumps,) out: the sum of risk
-    double[:, ::1] moment,  # (k, jumps) out: the sum of risk * x
-):
-    """Add up the rows at risk at each jump.
-
-    The sums run from the end: subtracting leavers from a grand total would cancel in the tail.
-    """
-    cdef Py_ssize_t i, pair, c, d, k = x.shape[0], n = jump.shape[0]
-    cdef double first = 0.0, second = 0.0
-    with nogil:
-        for i in range(n):
-            if restart[i]:
-                first = 0.0
-            first += risk[i]
-            total[jump[i]] = first  # a jump's last write stands, which saves a hard branch
-        for pair in range((k + 1) // 2):  # two sums at once hide the latency of an addition
-            c, d = 2 * pair, min(2 * pair + 1, k - 1)
-            for i in range(n):
-                if restart[i]:
-                    first = second = 0.0
-                first += risk[i] * x[c, i]
-                second += risk[i] * x[d, i]
-                moment[c, jump[i]], moment[d, jump[i]] = first, second
-
-
-def add_outer(
-    const double[:, ::1] x,  # (k, n)
-    const double[::1] weights,  # (n,)
-    double[:, ::1] out,  # (k, k) zeros in
-):
-    """Find ``(x * weights) @ x.T``, several times faster than BLAS does for a small k."""
-    cdef double weighted[BLOCK]
-    cdef Py_ssize_t block, at, size, i, a, b, n = x.shape[1]
-    with nogil:
-        for block in range((n + BLOCK - 1) // BLOCK):
-            at = block * BLOCK
-            size = min(<Py_ssize_t>BLOCK, n - at)
-            for a in range(x.shape[0]):
-                for i in range(size):
-                    weighted[i] = weights[at + i] * x[a, at + i]
-                for b in range(a + 1):
-                    out[a, b] += dot(weighted, &x[b, at], size)
-                    out[b, a] = out[a, b]
-
-
-def accumulate(const unsigned char[::1] opens, const double[::1] values, double[::1] out):
-    """Take running sums of the jumps' values within each stratum."""
-    cdef Py_ssize_t j
-    cdef double total = 0.0
-    with nogil:
-        for j in range(values.shape[0]):
-            if opens[j]:
-                total = 0.0
-            total += values[j]
-            out[j] = total
 
 
 def add_differences(

@@ -1,9 +1,11 @@
 """Who was observed when: the checked outcome that every solver reads."""
 
 from dataclasses import dataclass, replace
+from itertools import accumulate, pairwise
 
 import numpy as np
 
+from statsurv._core import ticks as kernels
 from statsurv._saved import saved
 from statsurv._typing import BoolArray, FloatArray, IntArray
 
@@ -100,19 +102,25 @@ class FollowUp:
 
 def to_ticks(*columns: FloatArray) -> tuple[FloatArray, list[IntArray]]:
     """Number the distinct times in all columns together, tying those that differ by rounding."""
-    pooled = np.concatenate(columns)
-    finite = np.flatnonzero(np.isfinite(pooled))
-    order = finite[np.argsort(pooled[finite])]
-    ordered = pooled[order]
-    new = np.ones(len(ordered), dtype=bool)
-    if len(ordered):
-        # A time near 0 that is a difference of larger ones carries their rounding error.
-        floor = RELATIVE_TIE / 100 * ordered[len(ordered) // 2]
-        np.greater(np.diff(ordered), RELATIVE_TIE * ordered[1:] + floor, out=new[1:])
-    times = np.concatenate([[-np.inf], ordered[new], [np.inf]])
-    ticks = np.where(pooled > 0, len(times) - 1, ORIGIN)
-    ticks[order] = np.cumsum(new)
-    return times, np.split(ticks, np.cumsum([len(column) for column in columns[:-1]]))
+    pooled = np.concatenate(columns, dtype=float)
+    mask, order = (1 << len(pooled).bit_length()) - 1, np.empty(len(pooled), dtype=np.int64)
+    order = order[: kernels.pack(pooled, mask, order)]
+    order.sort()
+    times = np.empty(len(order) + 2)
+    ordered = times[1:-1]
+    if not kernels.unpack(pooled, mask, order, ordered):  # some differ in their last bits only
+        exact = ordered.argsort(kind="stable")
+        order, ordered[:] = order[exact], ordered[exact]
+    # A time near 0 that is a difference of larger ones carries their rounding error.
+    floor = RELATIVE_TIE / 100 * ordered[len(ordered) // 2] if len(ordered) else 0.0
+    ticks = np.zeros(len(pooled), dtype=np.intp)  # ORIGIN
+    never = 1 + kernels.number(order, ordered, RELATIVE_TIE, floor, ticks)
+    times = times[: never + 1].copy() if 2 * never < len(times) else times[: never + 1]
+    times[ORIGIN], times[never] = -np.inf, np.inf
+    if len(order) < len(pooled):
+        ticks[pooled == np.inf] = never
+    edges = accumulate(map(len, columns), initial=0)
+    return times, [ticks[begin:end] for begin, end in pairwise(edges)]
 
 
 def count_up_to(steps: FloatArray, times: FloatArray) -> IntArray:

@@ -1,10 +1,13 @@
-"""Small dense matrices, handled so that the units of covariates do not matter."""
+"""Small matrices and thin ones, handled so that the units of covariates do not matter."""
 
 import numpy as np
 
+from statsurv._core import matrices
 from statsurv._typing import FloatArray
 
 ALIASED = 1e-11  # share of a column's variance that the others must leave unexplained
+MOST_BY_KERNEL = 24  # columns; BLAS is faster for more
+BLOCK_ROWS = 1024  # that BLAS squares at once
 
 
 def invert(matrix: FloatArray) -> FloatArray:
@@ -34,11 +37,38 @@ def first_dependence(gram: FloatArray, floor: float = ALIASED) -> list[int]:
     return []
 
 
+def column_moments(x: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Give each column's mean and variance."""
+    mean, variance = np.empty(x.shape[1]), np.empty(x.shape[1])
+    matrices.describe_columns(x, mean, variance)
+    return mean, variance
+
+
 def standardize(x: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
     """Return the columns with mean 0 and SD 1, in C order, with their means and SDs."""
-    centre = np.ones(len(x)) @ x / len(x)
+    centre, variance = column_moments(x)
+    scale = np.where(variance > 0, np.sqrt(variance), 1.0)
     z = np.subtract(x, centre, order="C")
-    scale = np.sqrt(np.einsum("ij,ij->j", z, z) / len(x))
-    scale[scale == 0] = 1.0
     z /= scale
     return z, centre, scale
+
+
+def weighted_moments(x: FloatArray, weights: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Sum weights × x, and weights × x x', over the rows of x. It is fastest in Fortran order."""
+    first, second = np.zeros(x.shape[1]), np.zeros((x.shape[1],) * 2)
+    if x.shape[1] <= MOST_BY_KERNEL:
+        matrices.add_moments(np.ascontiguousarray(x.T), weights, first, second)
+        return first, second
+    for at in range(0, len(x), BLOCK_ROWS):
+        block, own = x[at : at + BLOCK_ROWS].T, weights[at : at + BLOCK_ROWS]
+        if own.min() >= 0:  # a matrix times its own transpose takes half the work
+            root = block * np.sqrt(own)
+            second += root @ root.T
+        else:
+            second += (block * own) @ block.T
+    return weights @ x, second
+
+
+def weighted_outer(x: FloatArray, weights: FloatArray) -> FloatArray:
+    """Sum weights × x x' over the rows of x."""
+    return weighted_moments(x, weights)[1]

@@ -12,8 +12,10 @@ from functools import cached_property
 
 import numpy as np
 
+from statsurv._core import matrices
 from statsurv._saved import saved
 from statsurv._typing import FloatArray, IntArray
+from statsurv.estimation.linalg import column_moments
 
 BLOCK_CELLS = 2**16  # rows × times in a block: small enough to stay in the cache
 PAIRS = 64  # of a row and a time, that are read from the diagonal of one block
@@ -39,11 +41,23 @@ class Stepwise(Predictor):
     """η = x'β + offset on each row."""
 
     def __init__(self, x: FloatArray, offset: FloatArray) -> None:
-        self.mean = np.ones(len(x)) @ x / len(x)
-        self.x = np.subtract(x, self.mean, order="C")
-        self.scale = spread(self.x)
-        self.shift = float(offset.mean())
-        self.offset = offset - self.shift
+        self.uncentred = np.asarray(x, dtype=float)
+        self.mean, variance = column_moments(self.uncentred)
+        self.scale = np.where(variance > 0, np.sqrt(variance), 1.0)
+        self.has_offset = bool(offset.any())
+        self.shift = float(offset.mean()) if self.has_offset else 0.0
+        self.offset = offset - self.shift if self.shift else offset
+
+    @cached_property
+    def x(self) -> FloatArray:
+        """The centred covariates. A plain fit needs only its own copy, from `by_column`."""
+        return np.subtract(self.uncentred, self.mean, order="C")
+
+    def by_column(self, rows: IntArray) -> FloatArray:
+        """Give ``x[rows].T``, with each covariate's values side by side."""
+        out = np.empty((self.n_params, len(rows)))
+        matrices.take_centred(self.uncentred, self.mean, rows, out)
+        return out
 
     def centre(self, times: IntArray) -> FloatArray:
         return self.mean[None, :]

@@ -5,6 +5,7 @@ keeps the cells in range; the partial likelihood does not depend on it.
 """
 
 from abc import ABC, abstractmethod
+from copy import copy
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,13 +13,15 @@ import numpy as np
 from scipy import sparse
 
 from statsurv._core import risk_sets as kernels
+from statsurv._core import sweeps
 from statsurv._typing import BoolArray, FloatArray, IntArray
 from statsurv.estimation.cox.risk_sets import RiskSets
+from statsurv.estimation.linalg import MOST_BY_KERNEL, weighted_moments, weighted_outer
 from statsurv.estimation.predictor import Stepwise
 
 LARGEST_ETA = 100.0  # so that the square of a total is in range too
 MOST_CANCELLED = 1e6  # times what is left of a sum, which then keeps ten digits
-MOST_BY_KERNEL = 24  # columns; BLAS is faster for more
+SWEPT_AT_ONCE = 256  # changes
 
 
 class Derivatives(NamedTuple):
@@ -55,6 +58,14 @@ class Exposure(ABC):
     def derivatives(self, hazard: FloatArray, efron_correction: FloatArray | None) -> Derivatives:
         """Take μ as the cells times `hazard`, less `efron_correction` in an event's own cell."""
 
+    def event_eta_sum(self, weights: FloatArray) -> float:
+        """Add up `event_eta`, given the events' weights."""
+        return float(weights @ self.event_eta)
+
+    def moment_outer(self, weights: FloatArray) -> FloatArray:
+        """Sum weights × moment moment' over the jumps."""
+        return weighted_outer(self.moment, weights)
+
     def event_sums(self, weights: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Give the part of `total` and of `moment` that is due to each jump's own events."""
         risk, jump = weights * np.exp(self.event_eta), self.sets.event_jump
@@ -71,17 +82,26 @@ class Sweep:
     """A stepwise predictor, laid out in the order of the risk sets' changes."""
 
     def __init__(self, sets: RiskSets, predictor: Stepwise, weights: FloatArray) -> None:
-        self.sets, self.predictor, self.row_weights = sets, predictor, weights
-        changes = sets.changes
-        self.x = np.empty((predictor.n_params, len(changes.row)))
-        kernels.take_transposed(predictor.x, changes.row, self.x)
-        self.offset = predictor.offset[changes.row] if predictor.offset.any() else None
+        self.sets, self.predictor, changes = sets, predictor, sets.changes
+        self.x = predictor.by_column(changes.row)
+        self.offset = predictor.offset[changes.row] if predictor.has_offset else None
+        self.is_event = np.zeros(len(changes.row), dtype=bool)
+        self.is_event[changes.of_event] = True
+        self._weigh(weights)
+
+    def _weigh(self, weights: FloatArray) -> None:
+        changes, self.row_weights = self.sets.changes, weights
         self.weights = _take(weights, changes.row)
         self.weights *= changes.sign
-        self.subtracts = bool((changes.sign < 0).any())
-        self.is_event = np.zeros(len(self.weights), dtype=bool)
-        self.is_event[changes.of_event] = True
-        self.event_sum = self.x @ (self.weights * self.is_event)
+        of_events = self.weights * self.is_event
+        self.event_sum = self.x @ of_events
+        self.event_offset = 0.0 if self.offset is None else float(self.offset @ of_events)
+
+    def reweighted(self, weights: FloatArray) -> "Sweep":
+        """Share the covariates with a sweep under other weights."""
+        other = copy(self)
+        other._weigh(weights)
+        return other
 
     @cached_property
     def new_jump(self) -> BoolArray:
@@ -91,15 +111,19 @@ class Sweep:
     def event_x(self) -> FloatArray:
         return self.predictor.x.take(self.sets.events, axis=0)
 
-    def at(self, params: FloatArray) -> Exposure:
-        """Take running sums, unless they would overflow or cancel."""
+    def eta(self, params: FloatArray) -> FloatArray:
+        """Give the predictor at each change."""
         eta = params @ self.x
         if self.offset is not None:
             eta += self.offset
-        if max(eta.max(), -eta.min()) < LARGEST_ETA:
-            swept = _SweptExposure(self, params, eta)
-            if not self.subtracts or (swept.removed() <= MOST_CANCELLED * swept.total).all():
-                return swept
+        return eta
+
+    def at(self, params: FloatArray) -> Exposure:
+        """Take running sums, unless they would overflow or cancel."""
+        changes, risk, total = self.sets.changes, self.eta(params), np.empty(self.sets.n_jumps)
+        given = changes.jump, changes.restart, self.weights
+        if sweeps.add_up_risks(*given, risk, total, LARGEST_ETA, MOST_CANCELLED):
+            return _SweptExposure(self, params, risk, total)
         return _TreeExposure(self, params)
 
 
@@ -121,27 +145,41 @@ class _StepwiseExposure(Exposure):
 class _SweptExposure(_StepwiseExposure):
     """Every product takes one pass over the rows and one over the jumps."""
 
-    def __init__(self, sweep: Sweep, params: FloatArray, eta: FloatArray) -> None:
+    def __init__(
+        self, sweep: Sweep, params: FloatArray, risk: FloatArray, total: FloatArray
+    ) -> None:
         self.sweep, self.sets, self.params = sweep, sweep.sets, params
-        self.level, self.event_eta = 0.0, _take(eta, self.sets.changes.of_event)
-        self.risk = np.exp(eta, out=eta)
-        self.risk *= sweep.weights
-        self.total, self.moment = self._sums(self.risk, sweep.x, self.sets.changes.restart)
+        self.level, self.risk, self.total = 0.0, risk, total
 
-    def _sums(
-        self, risk: FloatArray, x: FloatArray, restart: BoolArray
-    ) -> tuple[FloatArray, FloatArray]:
-        total, moment = np.empty(self.sets.n_jumps), np.empty((len(x), self.sets.n_jumps))
-        kernels.sweep_changes(self.sets.changes.jump, restart, risk, x, total, moment)
-        return total, moment.T
+    @cached_property
+    def event_eta(self) -> FloatArray:  # type: ignore[override]
+        return _take(self.sweep.eta(self.params), self.sets.changes.of_event)
 
-    def removed(self) -> FloatArray:
-        """Give what was subtracted on the way to each total."""
-        leaving = np.minimum(self.risk, 0.0)
-        return -self._sums(leaving, self.sweep.x[:0], self.sets.changes.restart)[0]
+    @cached_property
+    def moment(self) -> FloatArray:  # type: ignore[override]
+        return self._moments(self.risk, self.sweep.x, self.sets.changes.restart)
+
+    def _moments(self, risk: FloatArray, x: FloatArray, restart: BoolArray) -> FloatArray:
+        moment = np.empty((len(x), self.sets.n_jumps))
+        sweeps.add_up_moments(self.sets.changes.jump, restart, risk, x, moment)
+        return moment.T
+
+    def event_eta_sum(self, weights: FloatArray) -> float:
+        return float(self.params @ self.sweep.event_sum) + self.sweep.event_offset
+
+    def moment_outer(self, weights: FloatArray) -> FloatArray:
+        changes, x, p = self.sets.changes, self.sweep.x, len(self.params)
+        if not 0 < p <= MOST_BY_KERNEL or "moment" in vars(self):
+            return super().moment_outer(weights)
+        outer, work = np.zeros((p, p)), (np.empty((p, SWEPT_AT_ONCE)), np.empty(p))
+        given = changes.jump, changes.restart, self.risk
+        sweeps.add_moment_squares(*given, x, weights, *work, outer)
+        return outer
 
     def event_sums(self, weights: FloatArray) -> tuple[FloatArray, FloatArray]:
-        return self._sums(self.risk * self.sweep.is_event, self.sweep.x, self.sweep.new_jump)
+        risk = self.risk * self.sweep.is_event
+        total = np.add.reduceat(risk, np.flatnonzero(self.sweep.new_jump))[::-1]
+        return total, self._moments(risk, self.sweep.x, self.sweep.new_jump)
 
     @cached_property
     def _row_risk(self) -> FloatArray:
@@ -155,14 +193,13 @@ class _SweptExposure(_StepwiseExposure):
         return out
 
     def derivatives(self, hazard: FloatArray, efron_correction: FloatArray | None) -> Derivatives:
-        sweep, changes, cumulative = self.sweep, self.sets.changes, np.empty(len(hazard))
-        kernels.accumulate(self.sets.opens, np.ascontiguousarray(hazard), cumulative)
-        expected = _take(cumulative, changes.jump)
+        sweep, changes, expected = self.sweep, self.sets.changes, np.empty(len(self.risk))
+        hazard = np.ascontiguousarray(hazard)
+        sweeps.expect_events(changes.jump, changes.restart, self.risk, hazard, expected)
         if efron_correction is not None:
-            expected -= _take(efron_correction, changes.jump) * sweep.is_event
-        expected *= self.risk
-        score = sweep.event_sum - sweep.x @ expected
-        return Derivatives(score, weighted_outer(sweep.x.T, expected), 0.0)
+            expected -= _take(efron_correction, changes.jump) * sweep.is_event * self.risk
+        first, outer = weighted_moments(sweep.x.T, expected)
+        return Derivatives(sweep.event_sum - first, outer, 0.0)
 
 
 class _TreeExposure(_StepwiseExposure):
@@ -196,12 +233,3 @@ class _TreeExposure(_StepwiseExposure):
 
 def _take(values: FloatArray, index: IntArray) -> FloatArray:
     return values.take(index, mode="clip")  # which is twice as fast as checking the bounds
-
-
-def weighted_outer(x: FloatArray, weights: FloatArray) -> FloatArray:
-    """Sum weights × x x' over the rows of x, which is fastest in Fortran order."""
-    if x.shape[1] > MOST_BY_KERNEL:
-        return (x.T * weights) @ x
-    outer = np.zeros((x.shape[1], x.shape[1]))
-    kernels.add_outer(np.ascontiguousarray(x.T), weights, outer)
-    return outer

@@ -11,12 +11,14 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
+from statsurv._core import matrices
 from statsurv._core import risk_sets as kernels
 from statsurv._typing import FloatArray
-from statsurv.estimation.cox.exposure import Derivatives, Exposure, weighted_outer
+from statsurv.estimation.cox.exposure import Derivatives, Exposure
 from statsurv.estimation.cox.risk_sets import RiskSets
 from statsurv.estimation.cox.varying import exposures
 from statsurv.estimation.hazard import Problem
+from statsurv.estimation.linalg import weighted_outer
 
 
 class PartialLikelihood:
@@ -50,14 +52,14 @@ class Evaluation:
         self.likelihood, self.params, self.sets = likelihood, params, likelihood.sets
         self.exposure = likelihood.expose(params)
         # Only a risk set whose weights are all 0 has no total, and its events have no mass.
-        total = self.exposure.total
+        total = np.ascontiguousarray(self.exposure.total)
         self.total = total if total.min() > 0 else np.where(total > 0, total, 1.0)
         self.breslow = likelihood.mass / self.total
 
     @cached_property
     def _breslow_loglike(self) -> float:
-        own = self.likelihood.event_weights @ self.exposure.event_eta
-        return float(own - self.likelihood.mass @ np.log(self.total))
+        own = self.exposure.event_eta_sum(self.likelihood.event_weights)
+        return own - matrices.log_sum(self.likelihood.mass, self.total)
 
     @cached_property
     def loglike(self) -> float:
@@ -103,7 +105,7 @@ class Evaluation:
         return np.outer([1.0, 0.0, 0.0], self.variance)
 
     def _mean_outer(self) -> FloatArray:
-        return weighted_outer(self.exposure.moment, self.breslow / self.total)
+        return self.exposure.moment_outer(self.breslow / self.total)
 
     @cached_property
     def derivatives(self) -> Derivatives:
@@ -213,7 +215,7 @@ class _EfronEvaluation(Evaluation):
         ratio, mass = self.uuf / self.uuff, self.likelihood.mass[self.tied]
         on_whole = self._scaled(self.breslow / self.total, self.uu - ratio * self.uuf)
         rest = weighted_outer(self._blend(ratio, 1.0), mass * self.uuff)
-        return weighted_outer(self.exposure.moment, on_whole) + rest
+        return self.exposure.moment_outer(on_whole) + rest
 
     def score_rows(self) -> FloatArray:
         scores, own = super().score_rows(), self.sets.event_jump

@@ -34,7 +34,9 @@ def extreme_values(x: FloatArray) -> tuple[BoolArray, FloatArray]:
     width = high - low
     for j in np.flatnonzero(width == 0):  # as for a rare level
         width[j] = np.abs(x[x[:, j] != median[j], j] - median[j]).min(initial=np.inf)
-    return np.abs(x - median) > EXTREME * width, median
+    is_extreme = x > median + EXTREME * width
+    is_extreme |= x < median - EXTREME * width
+    return is_extreme, median
 
 
 class _Outliers:
@@ -45,7 +47,7 @@ class _Outliers:
         self.excess = np.empty((0, predictor.n_params))  # over the median, in each of `rows`
         if not isinstance(predictor, Stepwise) or not predictor.n_params:
             return
-        x = predictor.x
+        x = predictor.uncentred
         is_extreme, median = extreme_values(x)
         if is_extreme.any():
             self.rows = np.flatnonzero(is_extreme.any(axis=1))

@@ -5,8 +5,9 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
-from statsurv._core import chains, pieces, risk_sets
+from statsurv._core import chains, matrices, pieces
 from statsurv._typing import BoolArray, FloatArray, IntArray
+from statsurv.estimation.linalg import weighted_outer
 from statsurv.estimation.npmle.layout import Spans
 from statsurv.estimation.npmle.sums import BEFORE, BOTH, Border, State, Sums, new_table
 from statsurv.estimation.npmle.systems import Rows, sum_from_end, sum_from_start
@@ -17,9 +18,8 @@ class StepwiseSums(Sums):
     def __init__(self, spans: Spans, predictor: Stepwise, is_linear: bool) -> None:
         """`is_linear` says that G is, so that the Hessian of a cause's own terms is a square."""
         self.is_linear = is_linear
-        self.spans, self.x = spans, np.empty((predictor.n_params, len(spans.row)))
-        risk_sets.take_transposed(predictor.x, spans.row, self.x)
-        self.offset = predictor.offset[spans.row] if predictor.offset.any() else None
+        self.spans, self.x = spans, predictor.by_column(spans.row)
+        self.offset = predictor.offset[spans.row] if predictor.has_offset else None
         self.event_piece = spans.event_piece
         self._slots: tuple[IntArray, IntArray] = (np.empty(0, dtype=np.intp),) * 2
         self._last: tuple[FloatArray, FloatArray, FloatArray] | None = None
@@ -41,7 +41,8 @@ class StepwiseSums(Sums):
             eta = params @ self.x
             if self.offset is not None:
                 eta += self.offset
-            self._last = last = params.copy(), eta[self.event_piece], np.exp(eta, out=eta)
+            self._last = last = params.copy(), eta[self.event_piece], np.empty(len(eta))
+            matrices.exp(eta, last[2])
         return last[1:]
 
     def gradient(self, state: State, term_gradient: FloatArray, at: IntArray | None) -> FloatArray:
@@ -60,8 +61,7 @@ class StepwiseSums(Sums):
         outputs = border, corner, load, np.empty((4, p))
         pieces.add_border(*geometry, state.gradient, state.hessian, spans.n_own, *outputs)
         load[0, self.event_piece] += event_weight
-        outer = np.zeros((p, p))
-        risk_sets.add_outer(self.x, load[1], outer)
+        outer = weighted_outer(self.x.T, load[1])
         return Border(self.x @ load[0], sum_from_end(spans.origin[at], border), corner + outer)
 
     def slots(self, at: IntArray) -> IntArray:

@@ -51,5 +51,13 @@ def _continuous_mark(state: State) -> None:
     state["_diverging"] = abs(state.pop("_variance")[: len(state["params"])]) > 1e4
 
 
+def _stepwise(state: State) -> None:
+    state["uncentred"] = state.pop("x") + state["mean"]
+    state["has_offset"] = bool(state["offset"].any())
+
+
 # By tag: what turns the attributes of format 1 into today's, in place.
-UPGRADES: dict[str, Upgrade] = {"continuous-mark.estimate": _continuous_mark}
+UPGRADES: dict[str, Upgrade] = {
+    "continuous-mark.estimate": _continuous_mark,
+    "predictor.stepwise": _stepwise,
+}
