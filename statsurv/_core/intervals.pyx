@@ -39,9 +39,8 @@ def evaluate(
                 total += weighted_log_sum(&weight[at], probability, size)
             for i in range(at, at + size):
                 before, after = weight[i] * risk[i], 0.0
-                survived += before * cumulative[ends[i, 1]]
+                survived += before * (cumulative[ends[i, 1]] - cumulative[ends[i, 0]])
                 if not origin[ends[i, 0]]:
-                    survived -= before * cumulative[ends[i, 0]]
                     gradient[ends[i, 0]] += before
                 if at >= n_single:
                     after = before * odds[i - n_single]

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
+from statsurv._allocator import reuse_freed_memory
 from statsurv._checks import choice
 from statsurv._typing import FloatArray, IntArray
 from statsurv.data import columns, frames, histories, labels, losses
@@ -27,6 +28,8 @@ __all__ = ["SHARED_OPTIONS", "Needs", "Options", "read_sample"]
 
 OUTCOME_OPTIONS = ("status", "entry", "start", "subject", "weights", "freq_weights")
 ByRow = TypeVar("ByRow")
+
+reuse_freed_memory()
 
 
 class _Selection:

@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from statsurv._core import risk_sets as kernels
+from statsurv._core import sweeps
 from statsurv.estimation.cox.risk_sets import RiskSets
 
 
@@ -17,22 +18,37 @@ def spans(m, n=60):
     return lo, hi, opens, at_risk, rng
 
 
-@pytest.mark.parametrize("m", [1, 2, 7, 200])
-@pytest.mark.parametrize("k", [0, 1, 3])
+@pytest.mark.parametrize("m", [1, 2, 7, 700])
+@pytest.mark.parametrize("k", [0, 1, 4])
 def test_sweeps(m, k):
-    lo, hi, opens, at_risk, rng = spans(m)
+    lo, hi, opens, at_risk, rng = spans(m, n=400)
     risk, x, values = rng.random(len(lo)), rng.random((len(lo), k)), rng.random((m, k))
-    cells = at_risk * risk[:, None]
+    cells, hazard = at_risk * risk[:, None], rng.random(m)
     sets = RiskSets(np.array([0, m // 2, m]), np.arange(m), lo, hi, lo[:0])
     row, jump, sign, restart, _ = sets.changes
-    total, moment, out = np.empty(m), np.empty((k, m)), np.empty_like(x)
-    ordered = np.empty((k, len(row)))
-    kernels.take_transposed(x, row, ordered)
-    kernels.sweep_changes(jump, restart, sign * risk[row], ordered, total, moment)
+    total, moment, out, expected = np.empty(m), np.empty((k, m)), np.empty_like(x), 0.0 * row
+    signed, ordered = np.log(risk[row]), x[row].T.copy()
+    sweeps.add_up_risks(jump, restart, 1.0 * sign, signed, total, 100.0, 1e6)
+    sweeps.add_up_moments(jump, restart, signed, ordered, moment)
+    sweeps.expect_events(jump, restart, signed, hazard, expected)
     kernels.sweep_jumps(lo, hi, opens, risk, values, np.empty_like(values), out)
     assert_allclose(total, cells.sum(axis=0), atol=1e-13)
     assert_allclose(moment, x.T @ cells, atol=1e-13)
+    assert_allclose(np.bincount(row, expected, len(lo)), cells @ hazard, atol=1e-13)
     assert_allclose(out, cells @ values, atol=1e-13)
+    if k:
+        squares, work = np.zeros((k, k)), (np.empty((k, 50)), np.empty(k))
+        sweeps.add_moment_squares(jump, restart, signed, ordered, hazard, *work, squares)
+        assert_allclose(squares, (moment * hazard) @ moment.T)
+
+
+@pytest.mark.parametrize(
+    ("eta", "is_accurate"), [(0.0, True), (10.0, True), (20.0, False), (np.nan, False)]
+)
+def test_a_sweep_reports_when_a_large_risk_has_left(eta, is_accurate):
+    jump, restart = np.array([1, 1, 0], dtype=np.intp), np.array([True, False, False])
+    given = np.array([1.0, 1, -1]), np.array([0, eta, eta]), np.empty(2)
+    assert sweeps.add_up_risks(jump, restart, *given, 100.0, 1e6) == is_accurate
 
 
 def test_updates_of_rows():
@@ -43,20 +59,6 @@ def test_updates_of_rows():
     kernels.subtract_scaled(x, factor, out)
     kernels.add_differences(x[row], mean, row, jump, out)
     assert_allclose(out, expected)
-
-
-def test_running_sums_restart_in_each_stratum():
-    out = np.empty(4)
-    kernels.accumulate(np.array([True, False, True, False]), np.array([1.0, 2, 3, 4]), out)
-    assert out.tolist() == [1, 3, 3, 7]
-
-
-@pytest.mark.parametrize("n", [0, 5, 256, 603])
-def test_outer_products(n):
-    rng, out = np.random.default_rng(n), np.zeros((3, 3))
-    x, weights = rng.random((3, n)), rng.random(n)
-    kernels.add_outer(x, weights, out)
-    assert_allclose(out, (x * weights) @ x.T)
 
 
 @pytest.mark.parametrize("m", [1, 2, 7, 16])

@@ -9,7 +9,10 @@ from numpy.testing import assert_allclose
 
 import statsurv as ss
 from statsurv.estimation.estimate import Settings
-from statsurv.estimation.npmle import likelihood
+from statsurv.estimation.npmle import systems
+from statsurv.estimation.npmle.layout import lay_out
+from statsurv.estimation.npmle.likelihood import Likelihood
+from statsurv.estimation.npmle.proportional import ProportionalLikelihood
 from statsurv.estimation.npmle.solution import solve_npmle
 from statsurv.estimation.predictor import Stepwise
 from tests import brute_force
@@ -132,7 +135,7 @@ def test_influence_is_the_derivative_in_the_weights(case):
 def test_conjugate_gradients_agree_with_cholesky(case, monkeypatch):
     model = build(*case)[0]
     dense = model.fit(cov_type="HC0")
-    monkeypatch.setattr(likelihood, "LARGEST_DENSE", ((0.0,), (0,)))
+    monkeypatch.setattr(systems, "LARGEST_DENSE", ((0.0,), (0,)))
     sparse = model.fit(cov_type="HC0")
     assert_allclose(sparse.params, dense.params, atol=1e-6)
     assert_allclose(sparse.bse, dense.bse, rtol=1e-5)
@@ -173,3 +176,32 @@ def test_causes_that_press_on_a_total_of_one_converge_quickly():
     assert res.mle_retvals["converged"]
     assert_allclose(res._fit.estimate.score() * res.bse, 0, atol=1e-3)
     assert "sum to more than 1" in str(res.summary())
+
+
+@pytest.mark.parametrize("largest_dense", [0, 1000])
+@pytest.mark.parametrize("exact", [0.0, 0.4])
+def test_the_kernels_of_the_cox_model_agree_with_the_general_ones(
+    exact, largest_dense, monkeypatch
+):
+    monkeypatch.setattr(systems, "LARGEST_DENSE", ((0.0,), (largest_dense,)))
+    data, rng = (
+        ss.simulate.transformation(700, visits=3, exact=exact, seed=1),
+        np.random.default_rng(1),
+    )
+    data["entry"] = data["left"].fillna(0) * rng.choice([0, 0.5], 700)
+    options = {"strata": rng.integers(2, size=700), "weights": rng.uniform(0.5, 2, 700)}
+    formula = "Interval(left, right) ~ x1 + x2 + offset(x1 * x2)"
+    res = ss.TransformationModel.from_formula(formula, data, entry="entry", **options).fit()
+    problem = res._fit.estimate.problem
+    general, special = (
+        kind(problem, lay_out(problem)) for kind in (Likelihood, ProportionalLikelihood)
+    )
+    jumps = rng.uniform(0.001, 0.02, len(general.origin)) * ~general.origin
+    at, found = np.arange(len(jumps)), []
+    vector = rng.normal(size=len(at) + 2) * np.append(~general.origin, [1, 1])
+    for likelihood in (general, special):
+        point = likelihood.at(np.array([0.3, -0.2]), jumps)
+        gradient = likelihood.gradient(point)
+        system = likelihood.system(point, at, gradient)
+        found.append([point.value, *gradient, *system.score, *system.times(vector, 0.0)])
+    assert_allclose(*found, rtol=1e-9, atol=1e-9)

@@ -5,7 +5,6 @@ keeps the cells in range; the partial likelihood does not depend on it.
 """
 
 from abc import ABC, abstractmethod
-from copy import copy
 from functools import cached_property
 from typing import NamedTuple
 
@@ -87,21 +86,11 @@ class Sweep:
         self.offset = predictor.offset[changes.row] if predictor.has_offset else None
         self.is_event = np.zeros(len(changes.row), dtype=bool)
         self.is_event[changes.of_event] = True
-        self._weigh(weights)
-
-    def _weigh(self, weights: FloatArray) -> None:
-        changes, self.row_weights = self.sets.changes, weights
-        self.weights = _take(weights, changes.row)
+        self.row_weights, self.weights = weights, _take(weights, changes.row)
         self.weights *= changes.sign
         of_events = self.weights * self.is_event
         self.event_sum = self.x @ of_events
         self.event_offset = 0.0 if self.offset is None else float(self.offset @ of_events)
-
-    def reweighted(self, weights: FloatArray) -> "Sweep":
-        """Share the covariates with a sweep under other weights."""
-        other = copy(self)
-        other._weigh(weights)
-        return other
 
     @cached_property
     def new_jump(self) -> BoolArray:

@@ -7,18 +7,13 @@ from typing import cast
 
 import numpy as np
 
-from statsurv._core import chains
 from statsurv._typing import FloatArray, IntArray
 from statsurv.estimation.hazard import Problem
 from statsurv.estimation.npmle import stepwise, terms, varying
 from statsurv.estimation.npmle.layout import BARRIER, Spans, span_weights
 from statsurv.estimation.npmle.sums import Border, State, Sums
-from statsurv.estimation.npmle.systems import DenseSystem, SparseSystem, System
+from statsurv.estimation.npmle.systems import System, SystemParts
 from statsurv.estimation.predictor import Stepwise
-
-# Shares of the jumps that are at exact times, and the jumps beyond which conjugate gradients then
-# beat a Cholesky factor. Exact times help their preconditioner.
-LARGEST_DENSE = (0.0, 0.5, 1.0), (1000, 500, 150)
 
 
 @dataclass(frozen=True)
@@ -28,7 +23,7 @@ class Evaluation:
     params: FloatArray
     jumps: FloatArray
     value: float  # -inf where the data are impossible
-    states: list[State]
+    states: Sequence[State]
     # Only the survival probabilities hold the causes' sum below 1, and Newton steps stall against
     # that barrier. So while a solver works, their logs go on as parabolas below this × √weight.
     barrier_threshold: float = 0.0
@@ -45,7 +40,8 @@ class Likelihood:
     def __init__(self, problem: Problem, layout: list[Spans], like: "Likelihood | None" = None):
         """`like` may share the predictors, whose copies in the order of spans are then reused."""
         self.problem, self.layout, self.columns = problem, layout, problem.columns
-        self.unit = problem.weights.sum() / problem.counts.sum()
+        self.n_subjects = problem.counts.sum()
+        self.unit = problem.weights.sum() / self.n_subjects
         self.is_stepwise = all(isinstance(one, Stepwise) for one in problem.predictors)
         each = zip(layout, problem.predictors, problem.transformations, strict=True)
         if like is not None and like.problem.predictors is problem.predictors:
@@ -118,7 +114,7 @@ class Likelihood:
         parts = np.split(at, np.searchsorted(at, self.edges[1:-1]))
         return [part - begin for part, begin in zip(parts, self.edges, strict=False)]
 
-    def border(self, states: list[State], at: IntArray) -> Border:
+    def border(self, states: Sequence[State], at: IntArray) -> Border:
         """Differentiate in the coefficients, but for the squares that causes share."""
         each = zip(self.causes, states, self.split(at), self.event_weights, strict=True)
         return _join([sums.border(state, part, weight) for sums, state, part, weight in each])
@@ -130,40 +126,46 @@ class Likelihood:
 
         With `jumps_only` it may spare the derivatives in the coefficients, and then holds them.
         """
-        origin, jumps, m = self.origin[at], current.jumps[at], len(at)
-        given = current.states, self.split(at)
-        if self.is_stepwise:
-            causes = cast(list[stepwise.StepwiseSums], self.causes)
-            node, rows, shared = stepwise.among_jumps(causes, *given, origin)
-            if jumps_only:
-                p = len(current.params)
-                whole, shared = Border(np.zeros(p), np.zeros((m, p)), np.diag(self.scale**2)), None
-            else:
-                whole = self.border(current.states, at)
-        else:
+        given, origin = (current.states, self.split(at)), self.origin[at]
+        if not self.is_stepwise:
             in_time = cast(list[varying.VaryingSums], self.causes)
             among, borders, shared = varying.among_jumps(in_time, *given, self.event_weights)
-            whole = _join(borders)
-        border, corner = whole.border, whole.corner
+            parts = self.parts(current, at, gradient, _join(borders), shared)
+            diagonal, beside = among.diagonal(), among.diagonal(1) * ~origin[1:]
+            return parts.dense(among, diagonal + np.append(diagonal[1:] - 2 * beside, 0.0))
+        causes = cast(list[stepwise.StepwiseSums], self.causes)
+        node, rows, shared = stepwise.among_jumps(causes, *given, origin)
+        if jumps_only:
+            parts = self.parts(current, at, gradient, self.held_border(len(at)))
+        else:
+            parts = self.parts(current, at, gradient, self.border(current.states, at), shared)
+        if not parts.are_few:
+            return parts.sparse(node, rows)
+        among, diagonal = stepwise.densify(origin, node, rows)
+        return parts.dense(among, np.abs(diagonal) + np.abs(node))
+
+    def held_border(self, n_jumps: int) -> Border:
+        """Stand in for the derivatives in coefficients that are held."""
+        p = len(self.scale)
+        return Border(np.zeros(p), np.zeros((n_jumps, p)), np.diag(self.scale**2))
+
+    def parts(
+        self,
+        current: Evaluation,
+        at: IntArray,
+        gradient: FloatArray,
+        whole: Border,
+        shared: Border | None = None,
+    ) -> SystemParts:
+        """Gather all of a system but the block of the jumps."""
+        jumps, border, corner = current.jumps[at], whole.border, whole.corner
         if shared is not None:
             border, corner = border + shared.border, corner + shared.corner
-        inverse = np.divide(1, jumps, out=np.zeros(m), where=jumps > 0)
-        least = 1e-12 * self.problem.counts.sum() * self.scale**2
-        metric = np.append(np.zeros(m), np.abs(corner.diagonal()) + least)
+        inverse = np.divide(1, jumps, out=np.zeros(len(at)), where=jumps > 0)
+        least = 1e-12 * self.n_subjects * self.scale**2
+        metric = np.concatenate([np.zeros(len(at)), np.abs(corner.diagonal()) + least])
         own, jump_metric = self.events[at] * inverse**2, np.abs(gradient) * inverse
-        common = origin, own, border, corner, whole.score, metric, jump_metric
-        if not self.is_stepwise:
-            diagonal, beside = among.diagonal(), among.diagonal(1) * ~origin[1:]
-            metric[:m] = np.abs(diagonal + np.append(diagonal[1:] - 2 * beside, 0.0))
-        elif m <= np.interp(np.count_nonzero(own) / m, *LARGEST_DENSE):
-            among, diagonal = stepwise.densify(origin, node, rows)
-            metric[:m] = np.abs(diagonal) + np.abs(node)
-        else:
-            tridiagonal, metric[:m] = (np.zeros(m), np.zeros(m)), np.abs(node)
-            for some in rows:
-                chains.add_tridiagonal(*some, int(np.sqrt(m)), *tridiagonal, metric[:m])
-            return SparseSystem(*common, node, rows, *tridiagonal)
-        return DenseSystem(*common, among)
+        return SystemParts(self.origin[at], own, border, corner, whole.score, metric, jump_metric)
 
     def subject_changes(self, current: Evaluation, at: IntArray, along: FloatArray) -> FloatArray:
         """Differentiate each subject's unweighted term along columns of (jumps, coefficients)."""

@@ -77,7 +77,7 @@ class NpmleObjective(Objective[Evaluation]):
 
     def __init__(self, likelihood: Likelihood) -> None:
         self.likelihood, self.scale, self.unit = likelihood, likelihood.scale, likelihood.unit
-        self.n_subjects = likelihood.problem.counts.sum()
+        self.n_subjects = likelihood.n_subjects
         self.steps, self.jumps_only = 0, False
 
     def value(self, point: Evaluation) -> float:

@@ -17,6 +17,7 @@ from statsurv.estimation.npmle import em, newton
 from statsurv.estimation.npmle.layout import lay_out
 from statsurv.estimation.npmle.likelihood import Evaluation, Likelihood
 from statsurv.estimation.npmle.outliers import solve_with_outliers
+from statsurv.estimation.npmle.proportional import likelihood_of
 from statsurv.estimation.npmle.start import first_evaluation
 from statsurv.estimation.npmle.time_scores import time_scores
 from statsurv.estimation.optimize import DAMPINGS, FAR, Solution
@@ -36,7 +37,7 @@ def solve_npmle(problem: Problem, settings: Settings) -> "NpmleEstimate":
 
 
 def _solve(problem: Problem, settings: Settings) -> "NpmleEstimate":
-    likelihood = Likelihood(problem, lay_out(problem))
+    likelihood = likelihood_of(problem, lay_out(problem))
     params = np.zeros(len(problem.scale)) if settings.start is None else settings.start
     free, use_em = settings.free(len(params)), settings.method == "em" and settings.penalty is None
     method = em if use_em else newton
@@ -126,7 +127,7 @@ class NpmleEstimate(HazardEstimate):
 
     @cached_property
     def _likelihood(self) -> Likelihood:
-        return Likelihood(self.problem, lay_out(self.problem))
+        return likelihood_of(self.problem, lay_out(self.problem))
 
     @cached_property
     def _point(self) -> Evaluation:
@@ -274,7 +275,7 @@ class NpmleEstimate(HazardEstimate):
         return again.params if again.converged else None
 
     def resolve(self, problem: Problem, tol: float = newton.TOL) -> Self:
-        likelihood = Likelihood(problem, self._likelihood.layout, self._likelihood)
+        likelihood = likelihood_of(problem, self._likelihood.layout, self._likelihood)
         with np.errstate(all="ignore"):
             current = likelihood.at(self.params, self._jumps)
             if current.value == -np.inf:
@@ -284,7 +285,7 @@ class NpmleEstimate(HazardEstimate):
 
     def response(self, problem: Problem) -> tuple[FloatArray, FloatArray]:
         profile, m = self._profile, len(self._profile.at)
-        likelihood = Likelihood(problem, self._likelihood.layout, self._likelihood)
+        likelihood = likelihood_of(problem, self._likelihood.layout, self._likelihood)
         with np.errstate(all="ignore"):
             current = likelihood.at(self.params, self._jumps)
             score = likelihood.border(current.states, profile.at).score

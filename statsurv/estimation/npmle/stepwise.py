@@ -1,5 +1,6 @@
 """Sums for covariates that are constant on each row, in one pass over the rows."""
 
+from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -27,14 +28,14 @@ class StepwiseSums(Sums):
     def state(self, params: FloatArray, jumps: FloatArray) -> State:
         spans = self.spans
         sums, term_gradient, term_hessian = new_table(len(spans.subject))
-        event_eta, risk = self._risks(params)
+        event_eta, risk = self.risks(params)
         cumulative = sum_from_start(spans.origin, jumps)
         pieces.span_sums(spans.first, spans.ends, risk, cumulative, sums)
         return State(
             params, jumps, event_eta, sums, term_gradient, term_hessian, (risk, cumulative)
         )
 
-    def _risks(self, params: FloatArray) -> tuple[FloatArray, FloatArray]:
+    def risks(self, params: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Give the predictor at exact events, and each piece's risk. Many steps keep `params`."""
         last = self._last
         if last is None or not np.array_equal(last[0], params):
@@ -67,15 +68,15 @@ class StepwiseSums(Sums):
     def slots(self, at: IntArray) -> IntArray:
         """Give each point the place in the support of the last jump at or before it."""
         known, slots = self._slots
-        if not np.array_equal(known, at):
-            sizes = np.diff(at, append=len(self.spans.ticks))
+        if known is not at and not np.array_equal(known, at):
+            sizes = np.concatenate([at[1:], [len(self.spans.ticks)]]) - at
             slots = np.arange(len(at), dtype=np.intp).repeat(sizes)
             self._slots = at, slots
         return slots
 
     def rows(
         self,
-        state: State,
+        risk: FloatArray,
         at: IntArray,
         part: slice,
         on: FloatArray,
@@ -88,7 +89,7 @@ class StepwiseSums(Sums):
         most = n + 2 * (first[-1] - first[0])
         starts, columns = np.empty(n + 1, dtype=np.intp), np.empty(most, dtype=np.intp)
         values, kept = np.empty(most), np.empty(n)
-        geometry = first, spans.ends, state.kept[0], self.slots(at), spans.origin[at]
+        geometry = first, spans.ends, risk, self.slots(at), spans.origin[at]
         given = np.broadcast_to(on, (2, n)), np.broadcast_to(weight, n), diagonal
         n = pieces.sparse_rows(*geometry, *given, starts, columns, values, kept)
         return Rows(starts[: n + 1], columns[: starts[n]], values[: starts[n]], kept[:n])
@@ -97,7 +98,7 @@ class StepwiseSums(Sums):
         self, state: State, at: IntArray, part: slice, on: FloatArray
     ) -> tuple[sparse.csr_array, FloatArray]:
         """Differentiate on × sums in the cumulative baseline and in the coefficients."""
-        starts, columns, values, _ = self.rows(state, at, part, on, np.ones(1))
+        starts, columns, values, _ = self.rows(state.kept[0], at, part, on, np.ones(1))
         in_baseline = sparse.csr_array((values, columns, starts), shape=(on.shape[1], len(at)))
         first = self.spans.first[part.start : part.stop + 1]
         some = slice(first[0], first[-1])
@@ -124,7 +125,7 @@ class StepwiseSums(Sums):
 
 
 def among_jumps(
-    causes: list[StepwiseSums], states: list[State], support: list[IntArray], origin: BoolArray
+    causes: list[StepwiseSums], states: Sequence[State], support: list[IntArray], origin: BoolArray
 ) -> tuple[FloatArray, list[Rows], Border | None]:
     """Give the negative Hessian in the cumulative baselines, as a diagonal and sparse rows.
 
@@ -143,7 +144,7 @@ def among_jumps(
         for part, on, weight in squares:
             if part.start == part.stop:
                 continue
-            found = sums.rows(state, at, part, on, weight, node[begin:end])
+            found = sums.rows(state.kept[0], at, part, on, weight, node[begin:end])
             if len(found.weight):
                 rows.append(found._replace(columns=found.columns + begin) if begin else found)
         if n > n_own:

@@ -19,6 +19,9 @@ from statsurv.estimation.quadratic import NotConcaveError
 
 MOST_PRODUCTS = 2000
 FLAT = 1e-10  # of its neighbours' curvature, a level's own is rounding error
+# Shares of the jumps that are at exact times, and the jumps beyond which conjugate gradients then
+# beat a Cholesky factor. Exact times help their preconditioner.
+LARGEST_DENSE = (0.0, 0.5, 1.0), (1000, 500, 150)
 
 Operator = Callable[[FloatArray], FloatArray]
 Solver = Callable[[FloatArray, float], FloatArray]  # of a right side and a relative accuracy
@@ -232,3 +235,34 @@ class SparseSystem(System):
             return out
 
         return guess
+
+
+class SystemParts(NamedTuple):
+    """The fields of a `System`, whose metric still lacks the cumulative baseline's part."""
+
+    origin: BoolArray
+    own: FloatArray
+    border: FloatArray
+    corner: FloatArray
+    score: FloatArray
+    metric: FloatArray
+    jump_metric: FloatArray
+
+    @property
+    def are_few(self) -> bool:
+        """Whether the dense form is the faster."""
+        m = len(self.origin)
+        return bool(m <= np.interp(np.count_nonzero(self.own) / m, *LARGEST_DENSE))
+
+    def dense(self, among: FloatArray, diagonal: FloatArray) -> DenseSystem:
+        """Add the jumps' block, with its diagonal in the cumulative baseline."""
+        self.metric[: len(diagonal)] = np.abs(diagonal)
+        return DenseSystem(*self, among)
+
+    def sparse(self, node: FloatArray, rows: list[Rows]) -> SparseSystem:
+        """Add the jumps' block, as a diagonal and sparse rows in the cumulative baseline."""
+        m = len(node)
+        tridiagonal, self.metric[:m] = (np.zeros(m), np.zeros(m)), np.abs(node)
+        for some in rows:
+            chains.add_tridiagonal(*some, int(np.sqrt(m)), *tridiagonal, self.metric[:m])
+        return SparseSystem(*self, node, rows, *tridiagonal)

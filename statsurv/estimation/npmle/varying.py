@@ -1,6 +1,6 @@
 """Sums for a predictor that changes at every jump, a block of spans at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
 
@@ -147,7 +147,7 @@ class VaryingSums(Sums):
 
 def among_jumps(
     causes: list[VaryingSums],
-    states: list[State],
+    states: Sequence[State],
     support: list[IntArray],
     event_weights: list[FloatArray],
 ) -> tuple[FloatArray, list[Border], Border | None]:
