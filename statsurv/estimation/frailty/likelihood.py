@@ -4,6 +4,7 @@ The parameters are the coefficients β, and then the θ of the effects. All sums
 of `npmle`, in which each span's derivatives are replaced by their posterior means.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -73,7 +74,7 @@ class FrailtyLikelihood(MarginalLikelihood):
         value = self.integral_weights @ found.value + self.event_weights[0] @ state.event_eta
         value += self.events[self.exact] @ np.log(jumps[self.exact])
         self._fill(state, found)
-        states: list[State] = [FrailtyState(**vars(state), hazards=hazards, integrals=found)]
+        states: Sequence[State] = [FrailtyState(**vars(state), hazards=hazards, integrals=found)]
         value = float(value) if np.isfinite(value) else -np.inf
         return MarginalEvaluation(params, jumps, value, states, nodes=nodes, integrals=found.value)
 
@@ -94,7 +95,7 @@ class FrailtyLikelihood(MarginalLikelihood):
         outer = found.score.T @ (np.abs(weights)[:, None] * found.score)
         return weights @ found.score, np.tensordot(weights, found.information, 1), outer
 
-    def border(self, states: list[State], at: IntArray) -> Border:
+    def border(self, states: Sequence[State], at: IntArray) -> Border:
         """Serve EM, whose step in θ is Newton's on the marginal likelihood, with the rest held."""
         plain = self.conditional.border(states, at)
         score, information, outer = self._in_theta(_own(states).integrals)
@@ -204,7 +205,7 @@ def _extended(plain: Border, score: FloatArray, corner: FloatArray) -> Border:
     return Border(np.append(plain.score, score), border, block_diag(plain.corner, corner))
 
 
-def _own(states: list[State]) -> FrailtyState:
+def _own(states: Sequence[State]) -> FrailtyState:
     (state,) = states
     assert isinstance(state, FrailtyState)
     return state

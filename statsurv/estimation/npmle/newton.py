@@ -124,7 +124,8 @@ class NpmleObjective(Objective[Evaluation]):
         level = sum_from_start(origin, self.latest.jumps)
         growth = np.where(level > 0, sum_from_start(origin, step.nuisance) / level, 0).clip(-0.9, 2)
         first = LONGEST_STEP / max(longest, LONGEST_STEP)
-        shape = self._moved_jumps(first * step.nuisance) / (1 + first * growth)
+        beside_growth = step.nuisance - growth * self.latest.jumps
+        shape = self._moved_jumps(first * beside_growth / (1 + first * growth))
         for length in first * 2.0 ** np.arange(6):
             if length * longest < 1.01 * LONGEST_STEP:
                 yield self._at(point, length * step.params, shape * np.exp(length * growth))
