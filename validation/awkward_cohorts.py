@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 import statsurv as ss
+from validation.study import Study
 
 TRAITS = ("late entry", "thin tails", "rare level", "heavy ties", "skewed", "code of 999", "long")
 CENSORING = ("exact", "intervals", "mixed", "current status")
@@ -33,9 +34,8 @@ def cohort(rng, n, traits, censoring, transformation="ph", causes=1):
     data["cause"] = seen * rng.integers(1, causes + 1, n)
     data = data[age > entry]
     if "code of 999" in traits:
-        data.loc[data["right"].idxmin() if rng.random() < 0.5 else rng.choice(data.index), "x"] = (
-            999
-        )
+        coded = data["right"].idxmin() if rng.random() < 0.5 else rng.choice(data.index)
+        data.loc[coded, "x"] = 999
     if "long" in traits:
         later = data.assign(start=data["entry"] + 3, x=data["x"] + rng.normal(0, 0.3, len(data)))
         data = pd.concat([data, later[later["start"] < later["left"]]], ignore_index=True)
@@ -56,3 +56,42 @@ def draw(rng):
     formula = f"Interval(left, right{', cause' * several}) ~ x + z"
     design = {"model": name, "censoring": censoring, "n": n, "traits": traits, "data": data}
     return design, lambda: kind.from_formula(formula, data, **options)
+
+
+def one(rng):
+    """Tell how a fit ends. One of a single event is repeated from another start."""
+    design, model = draw(rng)
+    row = {"model": design["model"], "cohorts": 1}
+    try:
+        res = model().fit()
+    except ValueError:
+        return row | {"refused": 1}
+    if not res.mle_retvals["converged"]:
+        return row | {"warned: not converged": 1}
+    if "may be infinite" in " ".join(str(res.summary()).split()):
+        return row | {"warned: separation": 1}
+    if not np.isfinite(res.bse).all():
+        return row | {"warned: no standard error": 1}
+    if design["model"] != "competing risks":
+        again = model().fit(start_params=[0.0, 1.0])
+        row["bettered from another start"] = int(again.llf > res.llf + 1e-3)
+    return row | {"converged": 1}
+
+
+def main():
+    study = Study("awkward_cohorts", "Awkward cohorts", replicates=300)
+    table = study.run(one).groupby("model").sum().astype(int)
+    first = ["cohorts", "converged"]
+    study.add(
+        "How the fits end",
+        table[first + sorted(set(table) - set(first))],
+        f"""Cohorts of 100, 300 or 1,000, with exact times, intervals, both, or current status. Half
+        have late entry, and each of these is given to 30%: {", ".join(TRAITS[1:-1])}, long data.
+        Separation is mostly of a rare level that has no events. A second start is tried for the
+        models of one event, and betters a fit if it gains 0.001 in log-likelihood.""",
+    )
+    study.save()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,4 +1,4 @@
-"""Intervals that rest on few clusters, or on no event so far."""
+"""Intervals that rest on few clusters, heavy weights or single visits, or on no event so far."""
 
 import warnings
 
@@ -90,3 +90,41 @@ def test_before_the_first_event_a_curve_is_not_certain():
     assert (start.ci_lower, before.estimate, before.ci_upper) == (1, 1, 1)
     assert before.ci_lower == first.ci_lower < 0.025 ** (1 / 50)  # the exact binomial limit
     assert res.baseline([1, 2])["ci_upper"].nunique() == 1
+
+
+def case_cohort(fraction):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=2000)
+    time = rng.exponential(25 * np.exp(-0.7 * x))
+    measured = (time < 1) | (rng.random(2000) < fraction)
+    data = pd.DataFrame({"time": time.clip(max=1), "status": (time < 1) * 1, "x": x})
+    return cox(data.assign(x=data["x"].where(measured)), "x", sampling=ss.TwoPhase(by="status"))
+
+
+def test_a_small_subcohort_gets_satterthwaites_t():
+    model = case_cohort(0.03)
+    with pytest.warns(UserWarning, match="heavy weights.*cov_type='jackknife', use_t=True"):
+        model.fit()
+    res = quietly(model.fit, n_boot=5, **REMEDY)
+    squares = res._fit.units.contributions(res._fit.estimate.influence()) ** 2
+    df = max(squares.sum() ** 2 / (squares**2).sum(), 3)
+    assert df < 30
+    res.remove_data()
+    assert_allclose(np.diff(res.conf_int()).item() / 2, stats.t.ppf(0.975, df) * res.bse)
+    quietly(case_cohort(0.2).fit)
+
+
+def test_the_unit_of_the_weights_does_not_make_them_heavy():
+    quietly(cox(DATA[:60], weights=np.linspace(500, 1500, 60)).fit)
+
+
+def test_current_status_data_get_a_note_and_when_few_a_warning():
+    def fit(n, seed=1, **options):
+        data = ss.simulate.transformation(n, seed=seed, **options)
+        return ss.TransformationModel.from_formula("Interval(left, right) ~ x1 + x2", data).fit()
+
+    with pytest.warns(UserWarning, match="current-status.*divide them by 1.[12]"):
+        small = [fit(150, seed, visits=1, effects={"x1": 1.0, "x2": -1.0}) for seed in range(4)]
+    assert all("current-status" in str(res.summary()) for res in small)
+    assert "current-status" in str(quietly(fit, 400, visits=1).summary())
+    assert "current-status" not in str(quietly(fit, 150, visits=3).summary())

@@ -45,6 +45,7 @@ class SampleSummary:
     fingerprint: tuple[float, ...]  # equal for two fits of the same rows and strata
     sampling: SamplingReport | None
     facts: tuple[tuple[str, object], ...] = ()
+    most_df: float = np.inf  # of Student's t, which a few heavy weights lower
 
     @classmethod
     def of(cls, sample: Sample, units: Units) -> Self:
@@ -81,7 +82,8 @@ class Fit(ABC):
 
     def completed(self) -> Self:
         """Add all that needs the data and must outlive them. `fit` calls it once."""
-        summary = replace(self.summary, facts=tuple(self.sample_facts()))
+        most_df = small_samples.heavy_weights_df(self) if self.use_t else np.inf
+        summary = replace(self.summary, facts=tuple(self.sample_facts()), most_df=most_df)
         notes = (*self.estimator.data.notes, *self.find_notes())
         return replace(self, summary=summary, notes=notes)
 
@@ -209,7 +211,8 @@ class Fit(ABC):
     @property
     def df_inference(self) -> float:
         """The degrees of freedom of Student's t, which are infinite without ``use_t``."""
-        return (self.summary.n_clusters or self.estimator.data.nobs) - 1 if self.use_t else np.inf
+        count = self.summary.n_clusters or self.estimator.data.nobs
+        return min(count - 1, self.summary.most_df) if self.use_t else np.inf
 
     @property
     def df_curves(self) -> float:

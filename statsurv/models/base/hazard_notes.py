@@ -7,6 +7,7 @@ import numpy as np
 from statsurv.estimation.follow_up import ORIGIN
 from statsurv.estimation.late_entry import unseen_start
 from statsurv.estimation.npmle.outliers import extreme_values
+from statsurv.inference.effective_size import effective_number
 from statsurv.models.base.notes import Note
 
 if TYPE_CHECKING:
@@ -14,6 +15,9 @@ if TYPE_CHECKING:
 
 MATERIAL = 0.35  # standard errors: a bias this large takes a 95% interval's coverage to 0.935
 LARGE = 0.2  # a relative bias that matters, however wide the intervals
+# Current-status coefficients are too large by about this times the parameters per subject.
+OVERFITTING = 2.5
+NOTICEABLE, BIASING = 0.03, 0.6  # that relative bias, and the same in standard errors
 
 
 def hazard_notes(fit: "HazardFit") -> list[Note]:
@@ -23,7 +27,7 @@ def hazard_notes(fit: "HazardFit") -> list[Note]:
         return []
     if not estimate.converged or estimate.diverging.any():
         return _extreme_value(fit)
-    return _late_entry(fit)
+    return _late_entry(fit) + _current_status(fit)
 
 
 def _largest_z(fit: "HazardFit") -> float:
@@ -68,3 +72,20 @@ def _late_entry(fit: "HazardFit") -> list[Note]:
         "hold for those who survive until then."
     )
     return [Note(text)]
+
+
+def _current_status(fit: "HazardFit") -> list[Note]:
+    sample, seen = fit.sample, fit.estimate.problem.follow_up
+    by_first_visit = seen.interval_censored & (seen.left <= seen.entry)
+    if fit.penalty or not by_first_visit.any() or not (by_first_visit | seen.censored).all():
+        return []
+    n_parameters = len(fit.params) + sum(len(one.jumps) for one in fit.estimate.baselines)
+    n = effective_number(sample.weights / sample.counts, sample.counts)
+    if (bias := OVERFITTING * n_parameters / n) < NOTICEABLE:
+        return []
+    text = (
+        "These are current-status data, with which coefficients are biased away from 0: at this "
+        f"size by roughly {bias:.0%}. To allow for it, divide them by {1 + bias:.2f}, and keep "
+        "their standard errors."
+    )
+    return [Note(text, UserWarning if bias * _largest_z(fit) > BIASING else None)]

@@ -211,7 +211,8 @@ class SurvivalModel(ModelBase, Generic[OwnEstimator, OwnResults]):
             Print whether the solver converged.
         use_t : bool
             Test and bound the coefficients and curves by Student's t, on one degree of freedom
-            fewer than there are clusters, or else subjects.
+            fewer than there are clusters, or else subjects. A few heavy weights lower that to
+            Satterthwaite's number.
 
         Returns
         -------
