@@ -1,4 +1,4 @@
-"""Rank regression with standard errors, beside aftgee or, where that is missing, a stand-in."""
+"""Rank regression with standard errors, beside aftgee."""
 
 from functools import partial
 
@@ -7,7 +7,6 @@ from benchmarks.harness import (
     TERMS,
     Figure,
     Race,
-    Timed,
     best,
     growth,
     in_r,
@@ -18,7 +17,6 @@ from benchmarks.harness import (
 
 FORMULA = f"Surv(time, status) ~ {TERMS}"
 SCALE = {"scale": "x1 + x2", "reference_time": 2.0}
-STAND_IN = 6  # aftsrr on 1,000 rows takes about this many times coxph on 100,000
 
 
 def fit(data, **options):
@@ -29,14 +27,9 @@ def race(data):
     job, ours = "Rank AFT, Gehan weights", best(partial(fit, data, rank_weights="gehan"))
     call = f'aftsrr({FORMULA}, data = d, rankWeights = "gehan", eqType = "is", se = "ISCF")'
     peer = in_r("aftgee", call, "-fit$beta", data, setup="library(survival)")
-    if peer is not None:
-        # aftgee smooths the equations, which moves their root by a fraction of a standard error.
-        agreement = same(ours.value.params, peer, ours.value.bse.max() / 2)
-        return Race(job, len(data), ours, "aftgee::aftsrr", peer, agreement)
-    cox = in_r("survival", f"coxph({FORMULA}, d)", "coef(fit)", speed_data(100_000))
-    label = f"stand-in for aftgee::aftsrr (not installed): {STAND_IN} × coxph on 100,000 rows"
-    stand_in = cox and Timed(STAND_IN * cox.seconds, None)
-    return Race(job, len(data), ours, label, stand_in, "not compared")
+    # aftgee smooths the equations, which moves their root by a fraction of a standard error.
+    agreement = same(ours.value.params, peer, ours.value.bse.max() / 2)
+    return Race(job, len(data), ours, "aftgee::aftsrr", peer, agreement)
 
 
 def measure():

@@ -17,9 +17,19 @@ def model(data, formula=FORMULA, scale="x1", **options):
     return ss.LocationScaleModel.from_formula(formula, data, scale=scale, **options)
 
 
-def martingale_terms(e, event, weight, w, n_location, rank_weights="logrank", tau=np.inf):
+def late_sample(n=300, seed=1, earliest=0.0, **options):
+    """Those who survive to a random entry. With earliest=0, a third are followed from time 0."""
+    data = sample(n, seed, **options)
+    entry = np.random.default_rng([seed, 1]).uniform(-0.3, 0.6, n).clip(0) + earliest
+    return data.assign(entry=entry).query("time > entry")
+
+
+def martingale_terms(
+    e, event, weight, w, n_location, rank_weights="logrank", tau=np.inf, entry=-np.inf
+):
     """Each row's term of the estimating function, for residuals e and covariates w, (n, k)."""
-    at_risk = (e[None, :] >= e[:, None]) * weight
+    watched = (e >= e[:, None]) & (entry < e[:, None])
+    at_risk = watched * weight
     total = at_risk.sum(axis=1)
     rho = {
         "logrank": np.ones(len(e)),
@@ -30,7 +40,7 @@ def martingale_terms(e, event, weight, w, n_location, rank_weights="logrank", ta
     factor = np.where(is_location, rho[:, None], (e * rho + 1)[:, None])
     factor *= (event * (e <= tau))[:, None]
     mean = at_risk @ w / total[:, None]
-    expected = (e[None, :] <= e[:, None]) * weight / total
+    expected = watched.T * weight / total
     return factor * (w - mean) - w * (expected @ factor) + expected @ (factor * mean)
 
 

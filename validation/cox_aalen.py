@@ -22,6 +22,14 @@ TABLES_4 = {
     ("uniform", 1.0, 0.0): (1, 172, 168, 939, 21, 289, 281, 946),
     ("uniform", 1.0, 0.5): (-1, 152, 151, 961, 8, 284, 279, 944),
 }
+CURVE_DESIGNS = {
+    "estimating equations": (("uniform", 1.0, None), 400),
+    "binned, half exact": (("uniform", 1.0, 0.5), 200),
+    "binned, none exact": (("uniform", 1.0, 0.0), 200),
+    "stratified, none exact": (("binary", 1.0, 0.0), 100),
+}
+# The hazard, by the number of additive risk factors.
+RISKS = {f"{count} of 5 risk factors": 0.02 + 0.12 * count for count in (0, 1, 4)}
 
 
 def covariates(kind, rng, n):
@@ -130,6 +138,69 @@ def chosen(rng):
     }
 
 
+def low_risk(rng):
+    """Predict the risk by time 2 under Aalen's model, where noise makes some curves fall."""
+    data = pd.DataFrame(rng.integers(0, 2, (800, 5)), columns=list("abcde"))
+    time = rng.exponential(1 / (0.02 + 0.12 * data.sum(axis=1)))
+    data = data.assign(time=np.minimum(time, 3), status=time < 3)
+    res = ss.CoxAalenModel.from_formula("Surv(time, status) ~ 1", data, additive="a+b+c+d+e").fit()
+    new, found = pd.DataFrame(np.tri(6, 5, -1), columns=list("abcde")).iloc[[0, 1, 4]], {}
+    table = res.get_prediction(new, "cif", times=2).summary_frame()
+    for name, row in zip(RISKS, table.itertuples(), strict=True):
+        found |= estimates({name: row.estimate}, {name: row.se})
+        found |= {f"{name} lower": row.ci_lower, f"{name} upper": row.ci_upper}
+    return found
+
+
+def rejections(design, rng):
+    table = model(rng, *design).fit().check_fit(n_sim=200, seed=rng).table
+    return (table["pvalue"] < 0.05).groupby(table["check"]).mean().to_dict()
+
+
+def coin_toss(rng):
+    data = ss.simulate.transformation(400, effects={"x": 0.5}, seed=rng)
+    build = partial(ss.CoxAalenModel.from_formula, "Surv(time, status) ~ x", n_bins=4)
+    data["coin"] = rng.integers(0, 2, len(data))
+    rise = build(data, additive="coin").fit().aic - build(data, additive="1").fit().aic
+    return {"mean rise": rise, "share lowered": rise < 0}
+
+
+def low_risk_and_checks(study):
+    truth = {name: -np.expm1(-2 * hazard) for name, hazard in RISKS.items()}
+    about = "Risk by time 2 under Aalen's model with five binary terms, n = 800. 400 replicates."
+    study.add("Additive predictions", accuracy(study.run(low_risk, 400), truth), about)
+    levels = {
+        name: study.run(partial(rejections, design), 200).mean()
+        for name, (design, _) in list(CURVE_DESIGNS.items())[:2]
+    }
+    study.add(
+        "Cox-Aalen: level of check_fit at 5%",
+        pd.DataFrame(levels).T.rename_axis("estimator"),
+        "The designs above with r = 1, averaged over the terms. 200 replicates.",
+    )
+    study.add(
+        "AIC, when a coin toss is added as an additive term",
+        study.run(coin_toss, 100).mean().to_frame().T,
+        """Four bins, n = 400, 100 replicates. With four idle parameters, AIC should rise by 4 on
+        average, and fall in a share of 0.092.""",
+    )
+
+
+def cover_curves(study):
+    covered = {
+        name: {"replicates": str(count), **study.run(partial(curves, design), count).mean()}
+        for name, (design, count) in CURVE_DESIGNS.items()
+    }
+    study.add(
+        "Cox-Aalen: coverage of 95% intervals for curves",
+        pd.DataFrame(covered).T.rename_axis("estimator"),
+        """The designs above with r = 1, at t = 0.5 (right-censored) or t = 2. The band is
+        simultaneous, from 10% to 90% of the events. Survival is at the edge of the range of x2.
+        The last column is the share of tests at 5% that accept a true hypothesis. The stratified
+        NPMLE has 40 bootstrap replicates.""",
+    )
+
+
 def main():
     study = Study("cox_aalen", "Cox-Aalen models", replicates=500)
     about = (
@@ -150,29 +221,14 @@ def main():
         ),
     )
 
-    designs = {
-        "estimating equations": (("uniform", 1.0, None), 400),
-        "binned, half exact": (("uniform", 1.0, 0.5), 400),
-        "binned, none exact": (("uniform", 1.0, 0.0), 400),
-        "stratified, none exact": (("binary", 1.0, 0.0), 100),
-    }
-    covered, rejected = {}, {}
-    for name, (design, count) in designs.items():
-        covered[name] = study.run(partial(curves, design), count).mean()
-    study.add(
-        "Cox-Aalen: coverage of 95% intervals for curves",
-        pd.DataFrame(covered).T.rename_axis("estimator"),
-        """The designs above with r = 1, at t = 0.5 (right-censored) or t = 2. The band is
-        simultaneous, from 10% to 90% of the events. Survival is at the edge of the range of x2.
-        The last column is the share of tests at 5% that accept a true hypothesis. 400 replicates;
-        the stratified NPMLE has 100, each with 40 bootstrap replicates.""",
-    )
-    for name, (design, _) in list(designs.items())[:3]:
+    low_risk_and_checks(study)
+    rejected = {}
+    for name, (design, _) in list(CURVE_DESIGNS.items())[:3]:
         rejected[name] = (study.run(partial(pvalues, design), 300) < 0.05).mean()
     study.add(
         "Cox-Aalen: level of the 5% tests of an additive term",
         pd.DataFrame(rejected).T.rename_axis("estimator"),
-        "The same designs, but x2 has no effect. 300 replicates.",
+        "The designs above, but x2 has no effect. 300 replicates.",
     )
     study.add(
         "Cox-Aalen: choosing the transformation",
@@ -181,6 +237,7 @@ def main():
         covariate has a strong additive effect. 20 right-censored samples of 2,000.
         `select_transformation` uses the first criterion, and the paper the second.""",
     )
+    cover_curves(study)
     study.save()
 
 

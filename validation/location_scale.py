@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr
 
 import statsurv as ss
-from validation.study import Study, accuracy, estimates
+from validation.study import Study, accuracy, estimates, watch
 
 DRAWS = 100
 TREATED, CONTROL = {"x1": 1.0, "x2": 1.0}, {"x1": 0.0, "x2": 1.0}
@@ -21,7 +21,15 @@ TRUTH = {
     "S": 0.5,
     "r": np.exp(-1),
 }
-LATE = {"late quantile": np.exp(-2 + ndtri(0.9) / np.e)}
+LATE = (0.5, 0.8, 0.9)
+FORMULA = "Surv(time, status) ~ x1 + x2"
+# The replicates, by the kind of entry, the subjects and the scale coefficient.
+ENTRY_DESIGNS = {
+    ("early", 400, 0.3): 300,
+    ("by age", 500, 0.0): 300,
+    ("by age", 400, 0.3): 100,
+    ("by age", 2000, 0.3): 200,
+}
 # By subjects, weights, tau and share censored: the paper's SDs and coverages, ordered as TRUTH.
 # It gives no SD for S or r.
 PAPER = {
@@ -45,7 +53,7 @@ def censoring_location(share: float) -> float:
 
 
 def one(
-    rng: np.random.Generator, n: int, censoring: float, late: bool = False, **options: Any
+    rng: np.random.Generator, n: int, censoring: float, few: bool = False, **options: Any
 ) -> dict[str, float] | None:
     """Fit one sample, and estimate all that the paper does."""
     data = ss.simulate.location_scale(
@@ -56,9 +64,8 @@ def one(
         censoring=lambda rng, n: rng.lognormal(censoring, size=n),
         seed=rng,
     )
-    formula = "Surv(time, status) ~ x1 + x2"
-    model = ss.LocationScaleModel.from_formula(formula, data, scale="x1", **options)
-    res = model.fit(n_boot=DRAWS, seed=rng)
+    model = ss.LocationScaleModel.from_formula(FORMULA, data, scale="x1", **options)
+    res, warned = watch(partial(model.fit, n_boot=DRAWS, seed=rng))
     if not res.mle_retvals["converged"]:
         return None
     curves = {
@@ -66,16 +73,85 @@ def one(
         "S": res.get_prediction(TREATED, times=np.exp(-2)).summary_frame(),
         "r": res.quantile_ratio(TREATED, CONTROL, 0.5),
     }
-    if late:
-        prediction = res.get_prediction(TREATED, "quantile", quantiles=0.9)
-        curves["late quantile"] = prediction.summary_frame()
-    found = estimates(res.params, res.bse)
+    found = estimates(res.params, res.bse, warned if few else None)
     for name, table in curves.items():
-        values = table.iloc[0][["estimate", "se", "ci_lower", "ci_upper"]]
-        found |= dict(
-            zip((name, f"{name} se", f"{name} lower", f"{name} upper"), values, strict=True)
-        )
+        found |= interval(name, table, warned if few else None)
     return found
+
+
+def interval(name: str, table: pd.DataFrame, warned: bool | None) -> dict[str, float]:
+    row = table.iloc[0]
+    limits = {f"{name} lower": row["ci_lower"], f"{name} upper": row["ci_upper"]}
+    return estimates({name: row["estimate"]}, {name: row["se"]}, warned) | limits
+
+
+def late_quantiles(rng: np.random.Generator) -> dict[str, float]:
+    data = ss.simulate.location_scale(int(rng.integers(80, 240)), error="logistic", seed=rng)
+    res = ss.LocationScaleModel.from_formula(FORMULA, data).fit(n_boot=DRAWS, seed=rng)
+    found = {}
+    for p in LATE:
+        ask = partial(res.get_prediction, {"x1": 1, "x2": 0}, "quantile", quantiles=p)
+        prediction, warned = watch(ask)
+        found |= interval(f"quantile {p}", prediction.summary_frame(), warned)
+    return found
+
+
+def late_entry(
+    rng: np.random.Generator, n: int, on_age: bool, scale: float
+) -> dict[str, float] | None:
+    """Follow the first n who survive to their entry. Give the errors of the estimates."""
+    drawn = 4 * n
+    if on_age:  # Gompertz's law, with ages in units of 80 years
+        location, entry = {"x1": 0.06, "x2": -0.04}, rng.uniform(0.75, 1.0, drawn)
+        end, span = entry + rng.uniform(0.04, 0.15, drawn), np.array([0.9, 1.0])
+        cumhaz, inverse = (lambda t: np.expm1(7.6 * t) / 3000), (lambda h: np.log1p(3000 * h) / 7.6)
+    else:
+        location, entry = {"x1": 0.5, "x2": -0.5}, rng.uniform(0.0, 1.0, drawn)
+        end, span = entry + rng.uniform(0.5, 4.0, drawn), np.array([0.5, 1.0])
+        cumhaz, inverse = np.square, np.sqrt
+    data = ss.simulate.location_scale(
+        drawn,
+        location=location,
+        scale={"x1": scale},
+        error=lambda rng, n: np.log(inverse(rng.exponential(size=n))),
+        censoring=lambda rng, n: end,
+        seed=rng,
+    )
+    data = data.assign(entry=entry).query("time > entry").head(n)
+    options = {"scale": "x1"} if scale else {}
+    model = ss.LocationScaleModel.from_formula(FORMULA, data, entry="entry", **options)
+    res, warned = watch(partial(model.fit, n_boot=DRAWS // 2, seed=rng))
+    if not res.mle_retvals["converged"]:
+        return None
+    truth = [*location.values(), scale][: len(res.params)]
+    found = estimates(res.params - truth, res.bse, warned)
+    table = res.get_prediction({"x1": 0, "x2": 0}, times=span[1], entry=span[0]).summary_frame()
+    table[["estimate", "ci_lower", "ci_upper"]] -= np.exp(-np.diff(cumhaz(span))[0])
+    return found | interval("S", table, warned)
+
+
+def beyond_the_paper(study: Study) -> None:
+    drawn = study.run(partial(one, n=50, censoring=censoring_location(0.5), few=True), 300)
+    table = summarize(drawn.dropna(subset="r se"), TRUTH)
+    about = "300 replicates, less those that gave r no interval."
+    study.add("Few events: 50 subjects, half censored, log-rank weights", table, about)
+
+    drawn = study.run(late_quantiles, 300)
+    truth = {f"quantile {p}": np.exp(-0.5) * p / (1 - p) for p in LATE}
+    parts = [summarize(drawn.dropna(subset=f"{k} se"), {k: true}) for k, true in truth.items()]
+    about = """Log-logistic times without scale terms, and 80 to 240 subjects. 300 replicates; each
+        row leaves out those that gave it no interval."""
+    study.add("Late quantiles", pd.concat(parts), about)
+
+    tables = {}
+    for (entry, n, scale), count in ENTRY_DESIGNS.items():
+        drawn = study.run(partial(late_entry, n=n, on_age=entry == "by age", scale=scale), count)
+        errors = {name: 0.0 for name in drawn if " " not in name}
+        tables[entry, n, count] = summarize(drawn, errors).drop(columns="true")
+    about = """Early entry is uniform from time 0, with Weibull times. By age, everyone
+        enters between 60 and 80 and is followed for 3 to 12 years, with Gompertz's hazard. S is
+        survival from a later entry. A scale coefficient is 0.3."""
+    study.add("Delayed entry", pd.concat(tables, names=["entry", "subjects", "replicates"]), about)
 
 
 def summarize(drawn: pd.DataFrame, truth: dict[str, float]) -> pd.DataFrame:
@@ -115,17 +191,7 @@ def main() -> None:
     ]:
         keys = [key for key in PAPER if key[:2] == (n, weights)]
         study.add(f"{title}, {n} subjects", beside_paper(study, keys), about)
-    drawn = study.run(partial(one, n=50, censoring=censoring_location(0.5), late=True))
-    unknown = drawn[["r se", "late quantile se"]].isna().sum()
-    table = summarize(drawn, TRUTH | LATE)
-    for name, truth in {"r": TRUTH["r"], **LATE}.items():
-        table.loc[name] = summarize(drawn.dropna(subset=f"{name} se"), {name: truth}).loc[name]
-    study.add(
-        "Few events: 50 subjects, half censored, log-rank weights",
-        table,
-        f"""The late quantile is the 90th percentile for x1 = x2 = 1. Its row leaves out the
-        {unknown.iloc[1]} replicates that gave it no interval, and r's row {unknown.iloc[0]}.""",
-    )
+    beyond_the_paper(study)
     study.save()
 
 

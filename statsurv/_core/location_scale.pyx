@@ -1,7 +1,8 @@
 """Sweeps over the sorted residuals of the location-scale model.
 
 Each function sorts the residuals, sums the risk sets from the top and the hazard from the bottom.
-Weights must be positive. `event` is 1 or 0.
+`event` is 1 or 0. A delayed entry is one more censored row, with minus its subject's weight: that
+takes the subject out of the risk sets at and below it.
 """
 
 from libc.limits cimport INT_MAX
@@ -10,8 +11,20 @@ from libc.stdlib cimport qsort
 
 import numpy as np
 
+cdef extern from *:
+    """
+    #if defined(__GNUC__)
+    #define PREFETCH(address) __builtin_prefetch(address)
+    #else
+    #define PREFETCH(address) ((void) 0)
+    #endif
+    """
+    # Rows are only nearly in order, which the processor cannot foresee once they outgrow its cache.
+    void PREFETCH(const void* address) nogil
+
 cdef enum:
     LOGRANK, GEHAN, NORMAL
+    AHEAD = 24  # rows between a prefetch and its use
     BUCKETS_PER_ROW = 2
     CROWDED = 48  # a bucket with more rows is too slow to sort by insertion
 
@@ -50,11 +63,15 @@ cdef bint _sort(const double[::1] residual, Item[::1] items, int[::1] edge) noex
     for j in range(buckets + 2):
         edge[j] = 0
     for i in range(n):
+        PREFETCH(&edge[<Py_ssize_t> ((residual[min(i + AHEAD, n - 1)] - low) * density)])
         edge[<Py_ssize_t> ((residual[i] - low) * density) + 2] += 1
     for j in range(2, buckets + 2):
         fullest = max(edge[j], fullest)
         edge[j] += edge[j - 1]
     for i in range(n):
+        PREFETCH(&edge[<Py_ssize_t> ((residual[min(i + 2 * AHEAD, n - 1)] - low) * density)])
+        j = <Py_ssize_t> ((residual[min(i + AHEAD, n - 1)] - low) * density) + 1
+        PREFETCH(&items[0] + edge[j])
         j = <Py_ssize_t> ((residual[i] - low) * density) + 1
         items[edge[j]] = Item(residual[i], i)
         edge[j] += 1
@@ -87,6 +104,7 @@ cdef int _rank(
     if not _sort(residual, items, edge):
         raise FloatingPointError("A residual is not finite.")
     for i in range(items.shape[0] - 1, -1, -1):
+        PREFETCH(&weight[items[max(i - AHEAD, 0)].row])
         total += weight[items[i].row]
         at_risk[i] = total
     return 0
@@ -110,6 +128,20 @@ cdef inline Py_ssize_t _tied(
         events[0] += event[items[end].row] * weight[items[end].row]
         end += 1
     return end
+
+
+cdef inline double _per_at_risk(double at_risk, double events) noexcept nogil:
+    """Invert the weight at risk, of which delayed entry may leave nothing but rounding."""
+    return 1.0 / max(at_risk, events) if events > 0.0 else 0.0
+
+
+cdef double _per_subject(const double[::1] weight) noexcept nogil:
+    """Invert the total weight of the subjects."""
+    cdef Py_ssize_t i
+    cdef double total = 0.0
+    for i in range(weight.shape[0]):
+        total += max(weight[i], 0.0)
+    return 1.0 / total
 
 
 cdef double _normal_weight(double u) noexcept nogil:
@@ -147,30 +179,38 @@ def score_terms(
     double[:, ::1] terms,  # (k, n) out
 ):
     """Give each row's martingale term of the estimating function, which is their weighted sum."""
-    cdef Py_ssize_t i, j, row, end, first = 0, n = residual.shape[0], k = covariates.shape[0]
+    cdef Py_ssize_t i, j, row, soon, end, first = 0, n = residual.shape[0], k = covariates.shape[0]
     cdef Weighting how = Weighting(weighting[0], weighting[1], weighting[2], weighting[3])
     cdef Item[::1] items
     cdef int[::1] edge
     cdef double[::1] at_risk, running = np.zeros(k), drift = np.zeros(k)
     cdef double events, inverse, mean, rho, hazard, location, scale
-    cdef double location_hazard = 0.0, scale_hazard = 0.0
+    cdef double location_hazard = 0.0, scale_hazard = 0.0, per_total = _per_subject(weight)
     items, edge, at_risk = _scratch(n)
     with nogil:
         _rank(residual, weight, items, edge, at_risk)
         for i in range(n - 1, -1, -1):  # `terms` holds the risk sets' sums until it is filled
-            row = items[i].row
+            row, soon = items[i].row, items[max(i - AHEAD, 0)].row
+            PREFETCH(&weight[soon])
             for j in range(k):
+                PREFETCH(&covariates[j, soon])
+                PREFETCH(&terms[j, soon])
                 running[j] += weight[row] * covariates[j, row]
                 terms[j, row] = running[j]
         while first < n:
+            soon = items[min(first + AHEAD, n - 1)].row
+            PREFETCH(&event[soon])
+            PREFETCH(&weight[soon])
             end = _tied(&items[0], first, n, &event[0], &weight[0], &events)
             location, scale = _weights(
-                &how, items[first].residual, at_risk[first] / at_risk[0], events
+                &how, items[first].residual, at_risk[first] * per_total, events
             )
-            inverse = 1.0 / at_risk[first]
+            inverse = _per_at_risk(at_risk[first], events)
             location_hazard += location * events * inverse
             scale_hazard += scale * events * inverse
             for j in range(k):
+                PREFETCH(&covariates[j, soon])
+                PREFETCH(&terms[j, soon])
                 rho = location if j < n_location else scale
                 hazard = location_hazard if j < n_location else scale_hazard
                 mean = terms[j, items[first].row] * inverse
@@ -197,12 +237,13 @@ def score_changes(
     The estimating function is the covariates times the rank scores, so this does the work of the
     resampling covariance at a cost that does not depend on the number of covariates.
     """
-    cdef Py_ssize_t i, move, side, row, first, end, n = residual.shape[0]
+    cdef Py_ssize_t i, move, side, row, soon, first, end, n = residual.shape[0]
     cdef Weighting how = Weighting(weighting[0], weighting[1], weighting[2], weighting[3])
     cdef Item[::1] items
     cdef int[::1] edge
     cdef double[::1] at_risk, moved = np.empty(n)
-    cdef double sign, events, jump, share, location, scale, location_hazard, scale_hazard, per_total
+    cdef double sign, events, jump, share, location, scale, location_hazard, scale_hazard
+    cdef double per_total = _per_subject(weight)
     items, edge, at_risk = _scratch(n)
     with nogil:
         for move in range(moves.shape[0]):
@@ -213,13 +254,18 @@ def score_changes(
                 for i in range(n):
                     moved[i] = residual[i] + sign * moves[move, i]
                 _rank(moved, weight, items, edge, at_risk)
-                first, location_hazard, scale_hazard, per_total = 0, 0.0, 0.0, 1.0 / at_risk[0]
+                first, location_hazard, scale_hazard = 0, 0.0, 0.0
                 while first < n:
+                    soon = items[min(first + AHEAD, n - 1)].row
+                    PREFETCH(&event[soon])
+                    PREFETCH(&weight[soon])
+                    PREFETCH(&changes[0, move, soon])
+                    PREFETCH(&changes[1, move, soon])
                     end = _tied(&items[0], first, n, &event[0], &weight[0], &events)
                     location, scale = _weights(
                         &how, items[first].residual, at_risk[first] * per_total, events
                     )
-                    jump = events / at_risk[first]
+                    jump = events * _per_at_risk(at_risk[first], events)
                     location_hazard += location * jump
                     scale_hazard += scale * jump
                     for i in range(first, end):
@@ -248,7 +294,7 @@ def nelson_aalen(
         _rank(residual, weight, items, edge, at_risk)
         while first < n:
             end = _tied(&items[0], first, n, &event[0], &weight[0], &events)
-            total += events / at_risk[first]
+            total += events * _per_at_risk(at_risk[first], events)
             steps[count], cumhaz[count] = items[first].residual, total
             count += events > 0.0
             first = end

@@ -122,6 +122,7 @@ def test_counts_are_repeated_rows(seed):
     )
 
 
+@pytest.mark.filterwarnings("ignore:With scale=")
 @pytest.mark.parametrize("weights", ["logrank", "gehan"])
 @pytest.mark.parametrize("unit", [1e-6, 365.0, 3e7])
 def test_time_unit_moves_only_the_location_of_the_scale_factor(weights, unit):
@@ -212,7 +213,6 @@ def first(column, value):
     [
         (first("time", 0.0), {}, "event at time zero"),
         (DATA, {"formula": "Interval(time, time + 1) ~ x1"}, "interval-censored"),
-        (DATA, {"formula": "Surv(time / 2, time, status) ~ x1"}, "delayed entry"),
         (DATA, {"strata": "x1"}, "one error distribution"),
         (DATA, {"rank_weights": "wilcoxon"}, "rank_weights must be one of"),
         (DATA, {"reference_time": 0}, "reference_time must be"),
@@ -238,6 +238,9 @@ def test_bad_input_is_named(data, options, message):
         (DATA, {"formula": "Surv(time, status) ~ x2"}, "reference time"),
         (DATA.head(30), {}, "intervals tend to be too short"),
         (DATA.eval("time = time * 365"), {"rank_weights": "normal"}, "Normal weights suit"),
+        (DATA.eval("time = time * 365"), {}, "before nearly all the events.*reference_time="),
+        (DATA, {"reference_time": 365}, "after nearly all the events"),
+        (DATA.eval("x2 = x2 + 60"), {}, "Centre the covariates"),
     ],
 )
 def test_doubtful_fits_warn(data, options, message):

@@ -1,4 +1,5 @@
 import io
+import warnings
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -189,3 +190,13 @@ def test_saved_results_predict_the_same(res, remove_data):
             loaded.quantile_ratio(NEW, NEW)
     else:
         pd.testing.assert_frame_equal(loaded.get_prediction(NEW, times=TIMES).se, expected.se)
+
+
+def test_the_interval_of_a_quantile_with_few_events_beyond_it_gets_a_warning():
+    res, new = model(sample(100, censoring=1e6)).fit(seed=1, n_boot=20), {"x1": 1, "x2": 0}
+    for quantile in (0.02, 0.97):
+        with pytest.warns(UserWarning, match=f"beyond the quantile {quantile}"):
+            res.get_prediction(new, "quantile", quantiles=[0.5, quantile])
+    with warnings.catch_warnings(action="error"):
+        res.quantile_ratio(new, new, [0.1, 0.9])
+        res.predict(new, "quantile", quantiles=0.97)

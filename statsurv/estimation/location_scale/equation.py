@@ -2,7 +2,9 @@
 
 The residual is e = s (y + b'x), with y the log time and s = exp(g'z). With W = (s x, z),
 
-    U = sum over events i of w(e_i) (W_i - mean of W over the rows with e_j >= e_i).
+    U = sum over events i of w(e_i) (W_i - mean of W over the rows at risk at e_i).
+
+A row is at risk up to its own residual, and only above that of its entry, if that is delayed.
 
 U is a step function. Its jacobian is found by moving the residuals about a standard error each way,
 with W held fixed. They move linearly, since a step in (b, g) itself is less linear the further the
@@ -43,6 +45,7 @@ class RankEquation:
     centre: FloatArray  # what was taken from each column of x and z
     rank_weights: str
     tau: float
+    entry: FloatArray | None = None  # on the scale of y; -inf for those followed from time 0
 
     @property
     def n_location(self) -> int:
@@ -54,8 +57,31 @@ class RankEquation:
 
     def take(self, rows: IntArray) -> "RankEquation":
         """Reorder the rows."""
-        names = ("y", "x", "z", "event", "weight", "sampling_weight")
+        names = ["y", "x", "z", "event", "weight", "sampling_weight"]
+        names += [] if self.entry is None else ["entry"]
         return replace(self, **{name: getattr(self, name).take(rows, axis=-1) for name in names})
+
+    @property
+    def late(self) -> IntArray:
+        """The rows whose entry is delayed."""
+        return np.flatnonzero([] if self.entry is None else self.entry > -np.inf)
+
+    def signed(self, values: FloatArray) -> FloatArray:
+        """Give each row's value, followed by minus that for each delayed entry."""
+        return values if self.entry is None else np.concatenate([values, -values[self.late]])
+
+    def with_entries(self) -> "RankEquation":
+        """Append each delayed entry as a censored row of negative weight, for the kernels."""
+        if self.entry is None:
+            return self
+        late = self.late
+        return replace(
+            self.take(np.append(np.arange(len(self.y)), late)),
+            y=np.append(self.y, self.entry[late]),
+            event=np.append(self.event, np.zeros(len(late))),
+            weight=self.signed(self.weight),
+            entry=None,
+        )
 
     def precision(self, gamma: FloatArray) -> FloatArray:
         """Give each row's s."""
@@ -81,10 +107,10 @@ class RankEquation:
 
     def gradient(self, residual: FloatArray, s: FloatArray) -> FloatArray:
         """Give the residuals' derivatives in the coefficients, (k, n)."""
-        return np.vstack([s * self.x, residual * self.z]) if len(self.z) else self.x
+        return _stacked(self.x, s, self.z, residual) if len(self.z) else self.x
 
     def uncentring(self, theta: FloatArray) -> tuple[float, float]:
-        """Give the factor and shift that rotation a residual into that of the uncentred model."""
+        """Give the factor and shift that turn a residual into that of the uncentred model."""
         p = self.n_location
         exponent = np.clip(
             theta[p:] @ self.centre[p:], -2 * LARGEST_LOG_SCALE, 2 * LARGEST_LOG_SCALE
@@ -114,21 +140,24 @@ class Point:
 
     def __init__(self, equation: RankEquation, theta: FloatArray) -> None:
         self.equation, self.theta = equation, theta
-        self.residual, self.s = equation.residuals(theta)
-        has_scale = len(equation.z) > 0
-        self._covariates = np.vstack([self.s * equation.x, equation.z]) if has_scale else equation.x
+        n, ends = len(equation.y), equation.with_entries()
+        self._ends, (self._residual, self._s) = ends, ends.residuals(theta)
+        self.residual, self.entry_residual = np.split(self._residual, [n])
+        self._covariates = _stacked(ends.x, self._s, ends.z, 1.0) if len(ends.z) else ends.x
         kind = RANK_WEIGHTS.index(equation.rank_weights)
         self._weighting = (kind, *equation.uncentring(theta), equation.tau)
-        self.terms = np.empty_like(self._covariates)
+        terms = np.empty_like(self._covariates)
         location_scale.score_terms(
-            self.residual,
-            equation.event,
-            equation.weight,
+            self._residual,
+            ends.event,
+            ends.weight,
             self._covariates,
             equation.n_location,
             self._weighting,
-            self.terms,
+            terms,
         )
+        self.terms = terms[:, :n]
+        self.terms[:, equation.late] -= terms[:, n:]
         weighted = self.terms * equation.weight
         self.standardizer = _inverse_root((weighted * equation.sampling_weight) @ self.terms.T)
         self.score = self.standardizer @ weighted.sum(axis=1)
@@ -142,15 +171,19 @@ class Point:
         censored = CENSORED_SHARE * equation.n_events / equation.weight.sum()
         weight = equation.weight * np.maximum(equation.event, censored)
         share = weight / weight.sum()
-        spread = self.residual - self.residual @ share
-        variance = share @ spread**2
+        n, centred = len(share), self._residual - self.residual @ share
+        variance = share @ centred[:n] ** 2
         if not variance > 0:
             raise FloatingPointError("The residuals are all equal.")
-        raw = equation.gradient(self.residual, self.s)
-        gradient = raw - (raw @ share)[:, None]
+        raw = self._ends.gradient(self._residual, self._s)
+        gradient = raw - (raw[:, :n] @ share)[:, None]
+        at_exit = gradient[:, :n]
         if len(equation.z):
-            gradient -= np.outer(gradient @ (share * spread) / variance, spread)
-        return gradient, _inverse_root((gradient * weight) @ gradient.T / variance).T
+            for row, slope in zip(
+                gradient, at_exit @ (share * centred[:n]) / variance, strict=True
+            ):
+                row -= slope * centred
+        return gradient, _inverse_root((at_exit * weight) @ at_exit.T / variance).T
 
     @property
     def axes(self) -> FloatArray:
@@ -163,13 +196,15 @@ class Point:
         theta = self.theta + change
         if not len(equation.z):
             return Point(equation, theta)
-        target = self.residual + change @ equation.gradient(self.residual, self.s)
+        target = self.residual + change @ equation.gradient(
+            self.residual, self._s[: len(equation.y)]
+        )
         return Point(equation, equation.matching(theta[equation.n_location :], target)[0])
 
     def jacobian(self, steps: FloatArray) -> FloatArray:
         """Regress the score's central differences on `steps`, (m, k). Give one row an equation."""
-        equation, (gradient, axes) = self.equation, self._frame
-        p, n = equation.n_location, len(self.residual)
+        ends, (gradient, axes) = self._ends, self._frame
+        p, n = ends.n_location, len(ends.y)
         size = max(4, BATCH_CELLS // n)
         differences = np.empty_like(steps)
         for first in range(0, len(steps), size):
@@ -177,11 +212,19 @@ class Point:
             moves = steps[batch] @ axes.T @ gradient
             changes = np.empty((2, *moves.shape))
             location_scale.score_changes(
-                self.residual, equation.event, equation.weight, moves, self._weighting, changes
+                self._residual, ends.event, ends.weight, moves, self._weighting, changes
             )
             differences[batch, :p] = changes[0] @ self._covariates[:p].T
             differences[batch, p:] = changes[1] @ self._covariates[p:].T
         return self.standardizer @ np.linalg.solve(steps.T @ steps, steps.T @ differences).T
+
+
+def _stacked(x: FloatArray, a: FloatArray, z: FloatArray, b: FloatArray | float) -> FloatArray:
+    """Put a x above b z, without copies of either."""
+    both = np.empty((len(x) + len(z), x.shape[1]))
+    np.multiply(x, a, out=both[: len(x)])
+    np.multiply(z, b, out=both[len(x) :])
+    return both
 
 
 def _inverse_root(matrix: FloatArray) -> FloatArray:

@@ -13,14 +13,15 @@ from statsurv._typing import BoolArray, FloatArray, IntArray
 from statsurv.estimation.estimate import Estimate, Settings
 from statsurv.estimation.follow_up import RELATIVE_TIE
 from statsurv.estimation.linalg import ALIASED
-from statsurv.estimation.location_scale.equation import Point, RankEquation
-from statsurv.estimation.location_scale.root import directions, find_root
+from statsurv.estimation.location_scale.equation import LARGEST_LOG_SCALE, Point, RankEquation
+from statsurv.estimation.location_scale.root import MANY_EVENTS, directions, find_root
 from statsurv.estimation.location_scale.start import lognormal_start
 
 # The score gets smoother with more events, so its jacobian needs fewer directions to average over.
 DIRECTIONS_BY_EVENTS = 16_000
 FEWEST_DIRECTIONS, MOST_DIRECTIONS = 8, 200
 STEP_RANGE = (0.1, 4.0)  # of a standard error along the axes, lest a poor pilot lead astray
+ENOUGH_AT_RISK, EVENTS_FOR_RATE = 3, 20
 Residuals = TypeVar("Residuals", float, FloatArray)
 
 
@@ -34,6 +35,7 @@ class LogTimes:
     z: FloatArray
     weights: FloatArray
     counts: FloatArray
+    entry: FloatArray | None = None  # on the scale of y, if any is delayed
 
 
 @saved("location-scale.error-distribution")
@@ -51,6 +53,12 @@ class ErrorLaw:
         count = location_scale.nelson_aalen(residual, event, weight, steps, cumhaz[1:])
         allowance = RELATIVE_TIE * (1 + abs(steps[count // 2]))
         return cls(steps[:count], cumhaz[: count + 1], allowance)
+
+    @classmethod
+    def at(cls, equation: RankEquation, theta: FloatArray) -> "ErrorLaw":
+        """Estimate it from the residuals under these coefficients."""
+        ends = equation.with_entries()
+        return cls.of(ends.residuals(theta)[0], ends.event, ends.weight)
 
     def reached(self, residual: FloatArray) -> IntArray:
         """Count the steps at or before each residual."""
@@ -70,12 +78,42 @@ class ErrorLaw:
         return found
 
 
+@saved("location-scale.truncation")
+@dataclass(frozen=True)
+class Truncation:
+    """What delayed entry hides of the residuals' distribution."""
+
+    first: float = -np.inf  # the residual from which a few are at risk
+    hazard: float = 0.0  # a rough guess at the cumulative hazard before it
+    matters: bool = False  # whether that is large beside the sampling error
+
+    @classmethod
+    def of(cls, point: Point, law: ErrorLaw) -> "Truncation":
+        equation, residual = point.equation, np.append(point.residual, point.entry_residual)
+        order, subjects = np.argsort(residual), equation.weight / equation.sampling_weight
+        at_risk = np.cumsum(equation.signed(subjects)[order][::-1])[::-1]
+        enough = np.argmax(at_risk > min(ENOUGH_AT_RISK, at_risk.max()) - 0.5)
+        if enough == 0:
+            return cls()
+        first = float(residual[order[enough - 1]])
+        seen = int(law.steps.searchsorted(first, side="right"))
+        later = min(seen + EVENTS_FOR_RATE, len(law.steps))
+        hazard = float(law.cumhaz[seen])
+        if later > seen:
+            # Carry the next events' rate back to time 0: exp(residual) is a typical row's time.
+            span = np.expm1(min(law.steps[later - 1] - first, LARGEST_LOG_SCALE))
+            hazard += float((law.cumhaz[later] - hazard) / span)
+        return cls(first, hazard, hazard**2 * equation.n_events > 0.25)
+
+
 @saved("location-scale.estimate")
 class RankEstimate(Estimate):
     """A root of the rank equations.
 
     `theta`, the residuals and `law` are those of the centred and scaled `RankEquation`.
     """
+
+    truncation = Truncation()
 
     def __init__(self, data: LogTimes, rank_weights: str, tau: float, settings: Settings) -> None:
         rows = np.flatnonzero(np.isfinite(data.y))
@@ -93,13 +131,19 @@ class RankEstimate(Estimate):
             root = find_root(Point(self.equation, start), settings.maxiter, settings.tol)
         _require_events(equation, root.point.theta)
         self.point, self.theta = root.point, root.point.theta
+        if equation.n_events >= MANY_EVENTS:  # again, for the covariance's many sweeps
+            order = np.argsort(self.point.residual)
+            self.equation, self.rows = self.equation.take(order), self.rows[order]
+            self.point = Point(self.equation, self.theta)
         self.params, self.criterion = self.theta / self.unit, root.criterion
         self.converged, self.iterations = root.converged, root.iterations
         flat = [_flat_among_events(equation, columns) for columns in (equation.x, equation.z)]
         self._diverging = np.concatenate(flat) | equation.diverging(self.theta)
         self.uncentring = equation.uncentring(self.theta)
         self.last_residual = float(self.point.residual.max())  # censored or not
-        self.law = ErrorLaw.of(self.point.residual, self.equation.event, self.equation.weight)
+        self.law = ErrorLaw.at(self.equation, self.theta)
+        if data.entry is not None:
+            self.truncation = Truncation.of(self.point, self.law)
 
     @cached_property
     def point(self) -> Point:
@@ -114,7 +158,8 @@ class RankEstimate(Estimate):
         """The score's jacobian along the axes, over steps with the estimate's own covariance."""
         k = len(self.theta)
         count = min(round(DIRECTIONS_BY_EVENTS / self.equation.n_events), MOST_DIRECTIONS)
-        count = max(count, FEWEST_DIRECTIONS, 3 * k)
+        each = 3 if self.equation.n_events < MANY_EVENTS else 2
+        count = max(count, FEWEST_DIRECTIONS, each * k)
         pilot = self.point.jacobian(directions(max(count // 5, k), k))
         _, singular_values, rotation = np.linalg.svd(pilot)
         lengths = 1 / np.clip(singular_values, 1 / STEP_RANGE[1], 1 / STEP_RANGE[0])
@@ -188,7 +233,8 @@ def _standardized(
     columns /= unit[:, None]
     observed = data.y[rows], columns[:p], columns[p:], data.event[rows].astype(float)
     each = weight / data.counts[rows]
-    return RankEquation(*observed, weight, each, centre / unit, rank_weights, tau), unit
+    entry = None if data.entry is None else data.entry[rows]
+    return RankEquation(*observed, weight, each, centre / unit, rank_weights, tau, entry), unit
 
 
 def _require_events(equation: RankEquation, theta: FloatArray) -> None:

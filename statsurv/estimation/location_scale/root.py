@@ -14,6 +14,7 @@ from statsurv.estimation.location_scale.equation import Point
 MAX_STEPS = 50
 TOLERANCE = 1e-4  # of the criterion: the squared distance from a root, in standard errors
 FIRST_RADIUS = 3.0  # the longest first step, along the axes
+MANY_EVENTS = 50_000
 SETTLING_STEPS = 120
 SETTLING_LENGTHS = (1.0, 0.001)  # the first and last, as shares of a Newton step
 CROSSING_WIDTH = 0.1  # in standard errors
@@ -49,7 +50,9 @@ def _newton(
     point: Point, jacobian: FloatArray | None, limit: int, tol: float, good: float
 ) -> tuple[Point, int]:
     """Descend on the criterion, and keep a jacobian for as long as it serves."""
-    radius, iterations = FIRST_RADIUS, 0
+    # The start's bias does not shrink with the sample, so it grows in standard errors.
+    events, iterations = point.equation.n_events, 0
+    radius = FIRST_RADIUS if events < MANY_EVENTS else np.sqrt(events) / 10
     while iterations < limit and point.criterion > tol:
         fresh, near = jacobian is None, point.criterion < good
         try:

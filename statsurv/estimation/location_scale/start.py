@@ -31,7 +31,8 @@ class _Objective(Objective[_Normal]):
     halvings = 10
 
     def __init__(self, equation: RankEquation) -> None:
-        self.equation = equation
+        # An entry's negative weight divides the likelihood by the survival until then.
+        self.subjects, self.equation = equation, equation.with_entries()
 
     def value(self, point: _Normal) -> float:
         return point.loglike
@@ -62,7 +63,9 @@ class _Objective(Objective[_Normal]):
             precision = point.precision * np.exp(change[-2])
             target = (point.standard + change @ self.jacobian) / precision
             gamma = point.theta[p:] + change[p:-2]
-            return _trial(equation, *equation.matching(gamma, target), precision)
+            return _trial(
+                equation, *self.subjects.matching(gamma, target[: len(self.subjects.y)]), precision
+            )
         except (FloatingPointError, np.linalg.LinAlgError):
             return None
 
@@ -81,7 +84,7 @@ def lognormal_start(equation: RankEquation) -> FloatArray:
 
     objective = _Objective(equation)
     try:
-        start = _trial(equation, theta, mean, 1 / spread)
+        start = _trial(objective.equation, theta, mean, 1 / spread)
         found = maximize(objective, start, MAXITER, TOL, give_up=is_unbounded)
     except FloatingPointError:
         return theta

@@ -26,8 +26,13 @@ def _baseline_times(curves: LocationScaleCurves, residual: FloatArray) -> FloatA
     return np.exp(log_times)
 
 
+def _count_from(ordered: FloatArray, times: FloatArray) -> FloatArray:
+    return (len(ordered) - ordered.searchsorted(times)).astype(float)
+
+
 def cumulative(curves: LocationScaleCurves, times: FloatArray | None, alpha: float) -> pd.DataFrame:
     row = curves.at_zero(-np.log(curves.reference_time))
+    curves.check_start(row)
     if times is None:
         points = _baseline_times(curves, thinned(curves.estimate.law.steps))
     else:
@@ -52,26 +57,30 @@ def smoothed(
     draws, row = curves.draws(RATE_BINS), curves.at_zero(-np.log(curves.reference_time))
     ends = _baseline_times(curves, np.sort(curves.estimate.point.residual))
     last = ends[-FEW_AT_RISK if len(ends) > 4 * FEW_AT_RISK else -1]
-    points = np.linspace(0, last, N_TIMES) if times is None else times
+    first = float(curves.first_times(row)[0]) if curves.estimate.truncation.matters else 0.0
+    points = np.linspace(first, last, N_TIMES) if times is None else times
     # Each draw jumps at its own times, so all are gathered into the same narrow bins.
-    edges = np.linspace(0, last, RATE_BINS + 1)
+    edges = np.linspace(first, last, RATE_BINS + 1)
     jumps = np.diff(curves.fitted.at(row, "cumhaz", edges)[0, 0])
     drawn = np.vstack(
         [np.empty((0, len(edges))), *(b.at(row, "cumhaz", edges)[:, 0] for b in draws)]
     )
-    smoother = Smoother((edges[1:] + edges[:-1]) / 2, 0.0, last, width, kernel)
+    smoother = Smoother((edges[1:] + edges[:-1]) / 2, first, last, width, kernel)
     if bandwidth is None:
         if len(drawn) < 2:
             raise ValueError("Choosing a bandwidth needs standard errors. Pass bandwidth=.")
+        entries = np.exp(curves.estimate.uncentred(np.sort(curves.estimate.point.entry_residual)))
+        entries *= curves.reference_time
         smoother = choose_bandwidth(
             smoother,
             jumps,
-            lambda at: (len(ends) - ends.searchsorted(at)).astype(float),
+            lambda at: _count_from(ends, at) - _count_from(entries, at),
             lambda cuts: np.cov(np.diff(drawn[:, cuts]), rowvar=False),
         )
-    inside = points <= last
+    inside = (first <= points) & (points <= last)
     if not inside.all():
-        warn(f"The smoothed hazard is NaN after {last:g}, where few subjects remain at risk.")
+        span = f"before {first:g} and after {last:g}" if first else f"after {last:g}"
+        warn(f"The smoothed hazard is NaN {span}, where few subjects are at risk.")
     rate, se, nearby = np.full((3, len(points)), np.nan)
     nearby[inside], rate[inside] = smoother.rates(jumps, points[inside])
     se[inside] = spread(rate[inside], [np.diff(drawn) @ smoother.weights(points[inside]).T])

@@ -19,6 +19,7 @@ from statsurv.inference.location_scale.draws import Draws, Profiles, draw_curves
 
 MOST_POINTS = 200
 KEPT_CELLS = 2**20  # draws × subjects that are kept between calls
+FEW_EVENTS = 5
 OPEN_END = 0.05  # a survival curve that ends above this leaves much unsaid
 
 
@@ -77,10 +78,32 @@ class LocationScaleCurves(Curves):
         return np.union1d(self.event_times, np.linspace(0.0, self.last_time, N_TIMES))
 
     def check(self, request: Request) -> None:
+        self.check_start(self.profiles(request.rows), request.entry, request.rows.valid)
         if request.which == "quantile":
             self._check_quantiles(request.points)
         else:
             self.check_reach(self.profiles(request.rows), request.points.max(), request.rows.valid)
+
+    def check_start(
+        self, rows: Profiles, entry: FloatArray | None = None, valid: BoolArray | bool = True
+    ) -> None:
+        """Warn of curves that begin before anyone with their residual was at risk."""
+        if not self.estimate.truncation.matters:
+            return
+        first = self.first_times(rows)
+        early = valid & (first > (0.0 if entry is None else entry))
+        if early.any():
+            warn(
+                "Everyone enters late, so the data hold no hazard for these covariates before time "
+                f"{first[early].max():.4g}, and survival from an earlier time is too high. Predict "
+                "with entry= at that time or later."
+            )
+
+    def first_times(self, rows: Profiles) -> FloatArray:
+        """Give the time from which the data show each row's hazard."""
+        slope, level = self.fitted.lines(rows)
+        with np.errstate(over="ignore"):
+            return np.exp((self.estimate.truncation.first - level[0]) / slope[0])
 
     def check_reach(self, rows: Profiles, time: float, valid: BoolArray | bool = True) -> None:
         late = time > self.last_time * (1 + RELATIVE_TIE)
@@ -102,6 +125,21 @@ class LocationScaleCurves(Curves):
                 f"the residuals' distribution reaches only {law.curve('cif')[-1]:.4g}."
             )
 
+    def in_tails(self, quantiles: FloatArray) -> BoolArray:
+        """Find the quantiles with too few events on one side for a normal approximation."""
+        law = self.estimate.law
+        reached = law.reached(law.quantiles(quantiles))
+        return np.minimum(reached, len(law.steps) - reached) < FEW_EVENTS
+
+    def check_tails(self, quantiles: FloatArray) -> None:
+        doubtful = self.in_tails(quantiles) & ~np.isnan(self.estimate.law.quantiles(quantiles))
+        if doubtful.any():
+            warn(
+                f"Fewer than {FEW_EVENTS} events lie beyond the quantile "
+                f"{listing(quantiles[doubtful])}, so its confidence interval is too narrow. Report "
+                "a quantile nearer the middle of the events."
+            )
+
     def evaluate(self, request: Request) -> FloatArray:
         return self.fitted.at(self.profiles(request.rows), request.which, request.points)[0]
 
@@ -116,6 +154,7 @@ class LocationScaleCurves(Curves):
     def band(self, request: Request) -> Band:
         rows, which, points = self.profiles(request.rows), request.which, request.points
         if which == "quantile":
+            self.check_tails(points)
             return self.log_band(lambda curves: curves.log_quantiles(rows, points))
         if which == "rmst":
             return request.wald_band(*self._with_se(lambda one: one.at(rows, which, points)))

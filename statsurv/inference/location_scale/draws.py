@@ -133,14 +133,15 @@ def _restricted_means(
 
 def draw_curves(estimate: RankEstimate, covariance: Covariance) -> Iterator[Draws]:
     """Give the draws in batches. Nothing is solved again."""
-    equation = estimate.equation
+    equation, ends = estimate.equation, estimate.equation.with_entries()
     # These rows carry their own log times, so their lines' levels are their residuals.
-    fitted = Profiles(equation.x, equation.z, equation.y)
+    fitted = Profiles(ends.x, ends.z, ends.y)
     pivot = float(np.average(estimate.point.residual, weights=equation.weight * equation.event))
     for theta, change, weights in _draw_coefficients(estimate, covariance):
         batch = Draws(theta, [], change, pivot, weights)
         each = zip(batch.lines(fitted)[1], weights.take(estimate.rows, axis=1), strict=True)
-        yield replace(batch, laws=[ErrorLaw.of(one, equation.event, own) for one, own in each])
+        laws = [ErrorLaw.of(one, ends.event, equation.signed(own)) for one, own in each]
+        yield replace(batch, laws=laws)
 
 
 def _draw_coefficients(

@@ -1,7 +1,7 @@
 """The estimator and the fit of the location-scale model."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar
 
@@ -19,7 +19,7 @@ from statsurv.estimation.scores import Scores
 from statsurv.inference.diagnostics.concordance import combine, concordance
 from statsurv.inference.location_scale import baseline
 from statsurv.inference.location_scale.curves import LocationScaleCurves
-from statsurv.inference.location_scale.draws import STEEPEST
+from statsurv.inference.location_scale.draws import STEEPEST, log_of
 from statsurv.models.base.diagnostics import chosen_causes
 from statsurv.models.base.estimator import Estimator
 from statsurv.models.base.fit import Fit
@@ -27,6 +27,8 @@ from statsurv.models.base.notes import Facts, Note
 
 KINDS = ("martingale", "deviance", "score", "dfbeta", "error")
 NORMAL_RANGE = 2.0  # normal weights are poor if the median residual is further from 0
+TAIL = 0.025  # of the events' residuals
+MUCH_HAZARD, LATE_EVENTS = 0.08, 500
 
 
 @saved("location-scale.estimator")
@@ -54,10 +56,13 @@ class LocationScaleEstimator(Estimator):
 
     def _log_times(self) -> LogTimes:
         sample, seen = self.data.sample, self.data.sample.follow_up
-        with np.errstate(divide="ignore"):
-            y = np.log(seen.times[seen.stop] / self.reference_time) + sample.offset
+        y, entry = (
+            log_of(seen.times[ticks] / self.reference_time) + sample.offset
+            for ticks in (seen.stop, seen.entry)
+        )
         z = sample.exog.get("scale", np.empty((len(y), 0)))
-        return LogTimes(y, seen.event, sample.exog["location"], z, sample.weights, sample.counts)
+        data = LogTimes(y, seen.event, sample.exog["location"], z, sample.weights, sample.counts)
+        return replace(data, entry=entry) if np.isfinite(entry).any() else data
 
     def solve(self, settings: Settings) -> RankEstimate:
         data, tau = self._log_times(), np.inf if self.tau is None else self.tau
@@ -125,19 +130,44 @@ class LocationScaleFit(Fit):
                 "centred covariates or fewer scale terms may give one."
             )
             notes.append(Note(text))
-        middle = estimate.uncentred(np.median(estimate.law.steps))
-        if (
-            self.estimator.rank_weights == "normal"
-            and len(self.params)
-            and abs(middle) > NORMAL_RANGE
-        ):
-            text = (
+        if estimate.truncation.matters:
+            text = "Everyone enters late, so predict survival from a later time, with entry=."
+            notes.append(Note(text))
+        doubts = (self._far_reference(), self._weak_scale())
+        return notes + [Note(text, UserWarning) for text in doubts if text]
+
+    def _far_reference(self) -> str | None:
+        """Say if a residual of 0, which is the reference time at covariates zero, is atypical."""
+        model, steps = self.estimator, self.estimate.law.steps
+        low, middle, high = self.estimate.uncentred(np.quantile(steps, [TAIL, 0.5, 1 - TAIL]))
+        advice = (
+            "Centre the covariates, and set reference_time= near a typical event time, such as "
+            f"{np.median(model.event_times):.3g}."
+        )
+        if model.rank_weights == "normal" and len(self.params) and abs(middle) > NORMAL_RANGE:
+            return (
                 f"Normal weights suit residuals near 0, but these lie around {middle:.3g}, which "
-                "loses efficiency. Centre the covariates, and set reference_time= near a typical "
-                "event time."
+                f"loses efficiency. {advice}"
             )
-            notes.append(Note(text, UserWarning))
-        return notes
+        if not (model.has_scale and model.n_location) or low <= 0 <= high:
+            return None
+        side = "before" if low > 0 else "after"
+        return (
+            "With scale=, the location coefficients describe the reference time "
+            f"({model.reference_time:g}) at covariates zero, which is {side} nearly all the "
+            f"events. In another unit of time, even their signs may differ. {advice}"
+        )
+
+    def _weak_scale(self) -> str | None:
+        n_scale = len(self.params) - self.estimator.n_location
+        events = self.estimate.equation.n_events
+        if self.estimate.truncation.hazard < MUCH_HAZARD or events >= LATE_EVENTS * n_scale:
+            return None
+        return (
+            "Everyone enters late, so the data say little of the spread of times. With fewer than "
+            f"{LATE_EVENTS} events for each scale coefficient, here {events / n_scale:.0f}, the "
+            "confidence intervals are too narrow. Leave out scale=."
+        )
 
     def baseline(self, times: FloatArray | None, alpha: float) -> pd.DataFrame:
         return baseline.cumulative(self.curves, times, alpha)
@@ -171,7 +201,9 @@ class LocationScaleFit(Fit):
 
     def _excess_events(self, *, deviance: bool) -> FloatArray:
         estimate, event = self.estimate, self.estimate.equation.event
-        expected = estimate.law.cumhaz[estimate.law.reached(estimate.point.residual)]
+        law, point = estimate.law, estimate.point
+        expected = law.cumhaz[law.reached(point.residual)]
+        expected[estimate.equation.late] -= law.cumhaz[law.reached(point.entry_residual)]
         excess = event - expected
         if deviance:
             excess = np.sign(excess) * np.sqrt(

@@ -36,7 +36,7 @@ class LocationScaleModel(SurvivalModel[LocationScaleEstimator, LocationScaleResu
     Parameters
     ----------
     endog : Surv or array_like
-        Right-censored times. An event cannot be at time 0.
+        Right-censored times, with or without delayed entry. An event cannot be at time 0.
     exog : array_like
         The covariates X of the location, without an intercept.
     scale : str or array_like, optional
@@ -49,11 +49,12 @@ class LocationScaleModel(SurvivalModel[LocationScaleEstimator, LocationScaleResu
         Leave events with a larger residual out of the equations. It is no time: a residual is
         ``exp(γ'Z) (log(T / t0) + β'X)``.
     reference_time : float, optional
-        t0, by default 1 in the unit of the data. It is part of the model unless the scale is one
-        factor that is also in the location, and `fit` then warns if it is not given.
+        t0, by default 1 in the unit of the data. With `scale`, the location coefficients describe
+        the time t0 at covariates zero, so set it near a typical event time. `fit` warns if it is
+        far from the data, or if it is part of the model and was not given.
     **options
-        ``status``, ``offset`` (added to β'X), ``weights``, ``freq_weights``, ``subject``,
-        ``sampling`` and ``missing``, as in every model.
+        ``status``, ``entry``, ``offset`` (added to β'X), ``weights``, ``freq_weights``,
+        ``subject``, ``sampling`` and ``missing``, as in every model.
 
     Notes
     -----
@@ -70,12 +71,12 @@ class LocationScaleModel(SurvivalModel[LocationScaleEstimator, LocationScaleResu
     --------
     >>> import statsurv as ss
     >>> data = ss.datasets.load("veteran")
-    >>> formula = "Surv(time, status) ~ karno + C(trt)"
-    >>> model = ss.LocationScaleModel.from_formula(formula, data, scale="C(trt)")
+    >>> formula = "Surv(time, status) ~ I(karno - 60) + C(trt)"
+    >>> model = ss.LocationScaleModel.from_formula(formula, data, scale="C(trt)", reference_time=80)
     >>> model.fit().params.round(2)
-    location.C(trt)[T.2]    0.03
-    location.karno         -0.04
-    scale.C(trt)[T.2]       0.03
+    location.C(trt)[T.2]      0.09
+    location.I(karno - 60)   -0.04
+    scale.C(trt)[T.2]         0.03
     dtype: float64
     """
 
@@ -83,7 +84,6 @@ class LocationScaleModel(SurvivalModel[LocationScaleEstimator, LocationScaleResu
     _refused: ClassVar[Mapping[str, str]] = {
         "strata": "all subjects share one error distribution. Put the factor in the formula and "
         "in scale=",
-        "entry": "its rank equations do not allow for delayed entry",
         "start": _FIXED_COVARIATES,
         "time": _FIXED_COVARIATES,
     }
@@ -127,10 +127,10 @@ def _check_outcome(data: ModelData) -> None:
         "Use TransformationModel.",
     )
     sample.refuse(
-        (seen.times[seen.entry] > 0) | (np.diff(seen.first_row) > 1),
-        "LocationScaleModel needs one row for each subject, followed from time 0, but there "
-        "is delayed entry or long data",
-        "Use Surv(time, status), or TransformationModel.",
+        np.diff(seen.first_row) > 1,
+        "LocationScaleModel needs one row for each subject, but some have several",
+        "Use Surv(entry, time, status) with the first start and the last stop, or "
+        "TransformationModel.",
     )
     sample.refuse(
         seen.event & (seen.times[seen.stop] <= 0),

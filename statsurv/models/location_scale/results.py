@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from statsurv._checks import choice
+from statsurv._checks import choice, warn
 from statsurv._saved import saved
 from statsurv._typing import FloatArray
 from statsurv.data import columns
@@ -73,7 +73,8 @@ class LocationScaleResults(SurvivalResults[LocationScaleFit]):
         >>> import statsurv as ss
         >>> data = ss.datasets.load("veteran")
         >>> formula = "Surv(time, status) ~ C(trt)"
-        >>> res = ss.LocationScaleModel.from_formula(formula, data, scale="C(trt)").fit(seed=1)
+        >>> options = {"scale": "C(trt)", "reference_time": 80}
+        >>> res = ss.LocationScaleModel.from_formula(formula, data, **options).fit(seed=1)
         >>> res.quantile_ratio({"trt": 2}, {"trt": 1}, [0.25, 0.9])["estimate"].round(1).tolist()
         [0.7, 1.2]
         """
@@ -86,6 +87,8 @@ class LocationScaleResults(SurvivalResults[LocationScaleFit]):
             )
         points = asked.request(new, "quantile", None, quantiles).points
         asked.request(reference, "linear")  # warns of its missing values
+        curves.check_start(curves.profiles(reference), None, reference.valid)
+        curves.check_tails(points)
         both = Profiles(*map(np.hstack, zip(*map(curves.profiles, (new, reference)), strict=True)))
         missing = np.where(new.valid & reference.valid, 0.0, np.nan)[:, None]
 
@@ -106,7 +109,8 @@ class LocationScaleResults(SurvivalResults[LocationScaleFit]):
         """Draw `quantile_ratio` on a log scale, by default from 0.05 to 0.95 as the data allow."""
         if quantiles is None:
             grid = np.arange(2, 39) / 40
-            quantiles = grid[: max(1, np.isfinite(self._fit.estimate.law.quantiles(grid)).sum())]
+            shown = ~self._fit.curves.in_tails(grid)
+            quantiles = grid[shown] if shown.any() else grid[:1]
         table = self.quantile_ratio(exog1, exog0, quantiles, alpha)
         asked = Predictions.of(self._fit)
         table, by = asked.labelled(table, asked.new_rows(exog1))
@@ -150,6 +154,9 @@ class LocationScaleResults(SurvivalResults[LocationScaleFit]):
         points, row = np.array(residuals, dtype=float, ndmin=1), self._fit.curves.at_zero(0.0)
         if points.ndim > 1 or not (len(points) and np.isfinite(points).all()):
             raise ValueError("residuals must hold one or more finite numbers.")
+        if (hidden := self._fit.estimate.truncation).matters:
+            first = self._fit.estimate.uncentred(hidden.first)
+            warn(f"Everyone enters late, so this is the distribution given e > {first:.3g}.")
         band = self._fit.curves.hazard_band(
             lambda one: one.read(one.residuals(row, points), "cumhaz"), which
         )
@@ -183,7 +190,7 @@ class LocationScaleResults(SurvivalResults[LocationScaleFit]):
         equation, curves = estimate.equation, []
         for name, rows in groups.groupby(groups, observed=True).indices.items():
             residual = estimate.point.residual[rows]
-            law = ErrorLaw.of(residual, equation.event[rows], equation.weight[rows])
+            law = ErrorLaw.at(equation.take(rows), estimate.theta)
             points = estimate.uncentred(np.r_[estimate.law.steps[0], law.steps, residual.max()])
             values = law.curve(which)[np.r_[: len(law.cumhaz), -1]]
             curves.append(pd.DataFrame({"x": points, "estimate": values, "group": str(name)}))
