@@ -275,7 +275,8 @@ class Inputs:
         counts = np.ones(len(index)) if self.counts is None else self.counts
         columns.refuse(wanted & np.isnan(counts), index, "freq_weights is missing", "Fill it in.")
         has_event = np.isfinite(self.times.right)
-        return read_cohort(self.options.sampling, self.source, member, counts, gaps, has_event)
+        given = self.options.sampling, self.source, member, counts, gaps, has_event
+        return read_cohort(*given, of_clusters=self.needs.cluster is not None)
 
 
 def _spread(rows: BoolArray, subject: IntArray) -> BoolArray:

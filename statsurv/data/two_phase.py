@@ -152,10 +152,13 @@ def read_cohort(
     counts: FloatArray,
     gaps: dict[Hashable, BoolArray],
     has_event: BoolArray,
+    *,
+    of_clusters: bool = False,
 ) -> Cohort:
     """Fit the selection model.
 
     `gaps` marks the rows that lack each of the model's variables, and `has_event` the cases' rows.
+    `member` numbers the subjects, or with `of_clusters` the clusters that are selected whole.
     """
     if not isinstance(design, TwoPhase):
         raise TypeError(f"sampling must be a TwoPhase, not {type(design).__name__}.")
@@ -167,7 +170,18 @@ def read_cohort(
     first[group[::-1]] = np.arange(len(group))[::-1]
 
     def each(values: np.ndarray, what: str) -> np.ndarray:
-        return per_group(values[inside], group, first, index, what)
+        return shared(values[inside], what)
+
+    def shared(values: np.ndarray, what: str) -> np.ndarray:
+        if of_clusters:
+            codes = pd.factorize(values)[0]
+            columns.refuse(
+                codes != codes[first][group],
+                index,
+                f"Whole clusters are selected, so {what} must be the same within one, but varies",
+                "Give each cluster one value, as with groupby(...).transform('max').",
+            )
+        return per_group(values, group, first, index, what)
 
     if design.selected is None:
         incomplete = np.any([np.zeros(len(member), bool), *gaps.values()], axis=0)
@@ -186,7 +200,7 @@ def read_cohort(
         given = [one[inside] for one in source.columns(design.by, "by")]
         _need_everywhere({one.name: columns.is_missing(one) for one in given}, index, "by=")
         codes, cells = encode(given)
-        cell = per_group(codes, group, first, index, "The sampling cell")
+        cell = shared(codes, "by=" if of_clusters else "The sampling cell")
     known = coefficients = None
     x: FloatArray = np.empty((len(first), 0))
     if design.probability is None:
@@ -194,6 +208,8 @@ def read_cohort(
         equation = source.equation(design.formula, "TwoPhase")
         gaps = {name: gap[inside] for name, gap in equation.gaps.items()}
         _need_everywhere(gaps, index, "The selection model")
+        for name, column in equation.columns.items() if of_clusters else ():
+            each(column.to_numpy(), f"{name!r} of the selection model")
         rows = equation.rows(np.flatnonzero(inside)[first], source.frame.index)
         learnt, x = equation.learn(rows)
         names, (x, centre, scale) = learnt.names, standardize(x)

@@ -15,6 +15,7 @@ from statsurv.estimation.linalg import invert
 from statsurv.inference.units import Units
 
 ZERO = 1e-7  # a variance, of an effect on a standardized covariate, that is 0 but for rounding
+PERFECT = 0.999  # a correlation that is on its boundary, which the solver nears only slowly
 PROFILE_TOL = 1e-3  # of a log-likelihood along the profile
 CLOSE = 0.05  # of the signed root to its target, from where a last Newton step is not checked
 LARGEST_SD = 30.0
@@ -186,7 +187,7 @@ def variance_table(
     for j in range(components.n_variances, len(table)):
         if not components.pairs:
             table[j, 2:] = _fieller(theta[[j, 0]], covariance[np.ix_([j, 0], [j, 0])], critical)
-        elif abs(values[j]) < 0.999:
+        elif abs(values[j]) < PERFECT:
             reach = critical * se[j] / (1 - values[j] ** 2)
             table[j, 2:] = np.tanh(np.arctanh(values[j]) + np.array([-reach, reach]))
         else:  # on the boundary, where the information says nothing of the error

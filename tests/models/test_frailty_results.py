@@ -175,6 +175,22 @@ def test_rounded_times_give_a_warning_whose_remedy_works():
     assert_allclose(mended.cov_re, exact.cov_re, rtol=0.1)
 
 
+def test_a_perfect_correlation_is_noted():
+    data = ss.simulate.frailty(40, 10, variance=0.0, slopes={"x2": 1.0}, seed=1)
+    res = model(data.eval("z = x2 + 2"), re_formula="1 + z").fit()  # b x2 = -2 b + b z
+    assert res.variance_components().loc["correlation.z", "estimate"] < -0.999
+    assert "'correlation.z' is 1 or -1" in " ".join(str(res.summary()).split())
+
+
+def test_a_type_that_another_decides_is_named(data):
+    first = data.groupby("cluster")["time"].mean()
+    later = data.drop_duplicates("cluster").assign(kind=2, status=1, time=first.to_numpy())
+    both = pd.concat([data.assign(kind=1), later, later])
+    with pytest.warns(ConvergenceWarning) as caught:
+        model(both, strata="kind", loadings="kind").fit(maxiter=30)
+    assert any("effect on 2 is huge" in str(one.message) for one in caught)
+
+
 def test_repeated_rows_give_a_warning(data):
     twins = pd.concat([data[:40]] * 3).assign(cluster=lambda d: d.index)
     with pytest.warns(ConvergenceWarning, match="may be infinite|variance .* is huge"):
@@ -198,6 +214,9 @@ def test_repeated_rows_give_a_warning(data):
         ({"re_formula": "1 | cluster"}, "Clusters go in groups="),
         ({"loadings": "one"}, "several types of event"),
         ({"loadings": "status"}, "has no events"),
+        ({"sampling": ss.TwoPhase(selected="kind")}, "Whole clusters are selected, so selected"),
+        ({"sampling": ss.TwoPhase(by="status", selected="one")}, "Whole clusters.*by="),
+        ({"sampling": ss.TwoPhase("x2", selected="one")}, "Whole clusters.*'x2' of the selection"),
         ({"ties": "efron"}, "does not take ties='efron'"),
     ],
 )

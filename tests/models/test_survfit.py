@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import statsurv as ss
+from tests.default_integers import imitate
 from tests.survfit_data import first_events, histories, product_integral, recurrences
 
 pytestmark = pytest.mark.filterwarnings("ignore:Some times", "ignore:The robust standard errors")
@@ -102,6 +103,14 @@ def test_counts_are_repeated_rows(case):
     if case != "states":
         one, other = (each.test(strata="site", **asked) for each in (counted, repeated))
         assert_allclose(one.statistic, other.statistic)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_default_integers_of_32_bits(case, monkeypatch):
+    expected = fit(case, "arm", weights="w").summary_frame()
+    imitate(monkeypatch)
+    found = fit(case, "arm", weights="w").summary_frame()
+    assert_allclose(found[NUMBERS], expected[NUMBERS])
 
 
 @pytest.mark.parametrize("case", CASES)

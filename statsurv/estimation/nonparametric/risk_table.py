@@ -26,7 +26,7 @@ class Kinds:
     @classmethod
     def of_causes(cls, n_causes: int) -> "Kinds":
         """State 0 is event-free, and state k + 1 is failure from cause k."""
-        causes = np.arange(n_causes)
+        causes = np.arange(n_causes, dtype=np.intp)
         return cls(np.zeros_like(causes), causes + 1, np.ones(n_causes, dtype=bool), n_causes + 1)
 
     @classmethod

@@ -1,6 +1,6 @@
 """The estimator and the fit of a frailty model."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, ClassVar, Self, cast
@@ -26,7 +26,13 @@ from statsurv.inference.covariance import MODEL_BASED, NO_DATA
 from statsurv.inference.curves import baseline
 from statsurv.inference.curves.frailty import FrailtyCurves
 from statsurv.inference.diagnostics.concordance import concordance_of_fit
-from statsurv.inference.frailty import ClusterUnits, Components, tied_hazard, variance_table
+from statsurv.inference.frailty import (
+    PERFECT,
+    ClusterUnits,
+    Components,
+    tied_hazard,
+    variance_table,
+)
 from statsurv.inference.units import Units
 from statsurv.models.base.diagnostics import chosen_causes, on_rows
 from statsurv.models.base.estimator import Estimator, Transformations
@@ -235,14 +241,30 @@ class FrailtyFit(Fit):
             ("Random effects", estimator.distribution),
         ]
 
-    def find_notes(self) -> list[Note]:
-        notes, seen, estimator = super().find_notes(), self.sample.follow_up, self.estimator
-        components = Components(estimator.effects)
+    def _boundaries(self) -> Iterator[Note]:
+        components, names = Components(self.estimator.effects), self.estimator.random.components
+        variances, rest = np.split(np.array(names), [components.n_variances])
         if (at_zero := components.is_zero(self.theta)).any():
-            rows = np.array(estimator.random.components)[: len(at_zero)]
-            notes.append(Note(f"The estimate of {listing(rows[at_zero])} is 0, on its boundary."))
-        runs_off = self.whole.diverging[len(self.params) :].any()
-        if runs_off or np.abs(self.theta).max() ** 2 > LARGE_VARIANCE:
+            yield Note(f"The estimate of {listing(variances[at_zero])} is 0, on its boundary.")
+        is_perfect = np.abs(components(self.theta)[len(variances) :]) >= PERFECT
+        if components.pairs and is_perfect.any():
+            yield Note(
+                f"The estimate of {listing(rest[is_perfect])} is 1 or -1, on its boundary, where "
+                "it has no standard error. These data can hardly tell the effects apart."
+            )
+
+    def find_notes(self) -> list[Note]:
+        seen, estimator = self.sample.follow_up, self.estimator
+        notes = [*super().find_notes(), *self._boundaries()]
+        huge = self.whole.diverging[len(self.params) :] | (self.theta**2 > LARGE_VARIANCE)
+        if (types := estimator.random.types) is not None and huge.any() and not huge.all():
+            text = (
+                f"The random effect on {listing(types.labels[j] for j in np.flatnonzero(huge))} "
+                "is huge, and may be infinite: the other types of event almost decide who has it. "
+                "Merge rare types, or leave out loadings=."
+            )
+            notes.append(Note(text, ConvergenceWarning))
+        elif huge.any():
             text = (
                 "The variance of the random effects is huge, and may be infinite: the members of "
                 "a cluster have almost the same outcome. Check groups=, and for repeated rows."

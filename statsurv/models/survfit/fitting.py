@@ -212,7 +212,8 @@ def _after(
     if origin is not None:
         tick = int(count_up_to(follow_up.times, np.array(origin))) - 1
         start, kind = np.clip(tick, start, stop), np.where(stop > tick, kind, NO_EVENT)
-    return np.ascontiguousarray(start), np.ascontiguousarray(stop), kind
+    start, stop, kind = (np.ascontiguousarray(one, np.intp) for one in (start, stop, kind))
+    return start, stop, kind
 
 
 def _opening(table: RiskTable, sample: Sample) -> BoolArray:
