@@ -52,6 +52,11 @@ class Measurements:
         return last, fits
 
     @property
+    def factors(self) -> FloatArray:
+        """The R of each subject's table [F W] = QR."""
+        return self._factors[0]
+
+    @property
     def own_fits(self) -> FloatArray:
         """The subject's least-squares fit after each measurement."""
         return self._factors[1]
@@ -59,7 +64,7 @@ class Measurements:
     @cached_property
     def models(self) -> list[MixedModel]:
         sizes = np.diff(self.first)
-        return [MixedModel.of(self._factors[0][own], sizes[own]) for own in self.members]
+        return [MixedModel.of(self.factors[own], sizes[own]) for own in self.members]
 
     def fit(self, weights: FloatArray, start: Populations | None = None) -> list[MixedFit]:
         """Fit each group's mixed model."""

@@ -57,6 +57,15 @@ class Population:
         root = (vectors * np.maximum(np.abs(values), least)) @ vectors.T
         return Population(self.mean, root, self.error)
 
+    def off_boundary(self) -> "Population":
+        """Give a start: a root of 0 is a stationary point whatever the data are."""
+        return self.rooted(0.1 * np.sqrt(self.error))
+
+    def step_to(self, other: "Population") -> FloatArray:
+        """Give the step in the free parameters that leads to another."""
+        root = (other.root - self.root)[np.tril_indices(len(self.mean))]
+        return np.concatenate([other.mean - self.mean, root, [np.log(other.error / self.error)]])
+
     def jacobian(self) -> FloatArray:
         """Differentiate the mean, all r² entries of G, and the error in the free parameters."""
         r = len(self.mean)
@@ -92,13 +101,15 @@ class MixedModel:
     def fit(self, weights: FloatArray, start: Population | None = None) -> MixedFit:
         """Maximize the likelihood."""
         start = start or self._start(weights)
-        # A root of 0 is a stationary point whatever the data are, so start away from it.
-        first = _Point(self, weights, start.rooted(0.1 * np.sqrt(start.error)))
+        first = _Point(self, weights, start.off_boundary())
         found = maximize(_Objective(self, weights), first, MAXITER, TOL * len(weights))
         population = found.point.population
         if found.converged and found.step is not None:
             population = population.moved(found.step.nuisance).rooted()
         return MixedFit(population, found.point.loglike, found.converged)
+
+    def loglike(self, weights: FloatArray, population: Population) -> float:
+        return _Point(self, weights, population).loglike
 
     def influence(self, weights: FloatArray, population: Population) -> FloatArray:
         """Give the derivative of the free parameters in each subject's weight."""

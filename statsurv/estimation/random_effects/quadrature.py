@@ -52,27 +52,41 @@ class Nodes:
     def dim(self) -> int:
         return self.centre.shape[1]
 
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        """The sizes that are tried in turn."""
+        return SIZES[self.dim - 1]
+
+    @property
+    def standard(self) -> tuple[FloatArray, FloatArray]:
+        """The points z, and their log weights."""
+        return rule(self.size, self.dim)
+
+    @property
+    def log_volume(self) -> FloatArray:
+        volume: FloatArray = np.log(self.root.diagonal(axis1=1, axis2=2)).sum(axis=1)
+        return volume
+
     @cached_property
     def points(self) -> FloatArray:
         """The values of u: (clusters, d, nodes)."""
-        moved = self.root.reshape(-1, self.dim) @ rule(self.size, self.dim)[0]
+        moved = self.root.reshape(-1, self.dim) @ self.standard[0]
         return moved.reshape(*self.centre.shape, -1) + self.centre[:, :, None]
 
     @cached_property
     def log_weights(self) -> FloatArray:
         """With these, (clusters, nodes), a sum over the points is an expectation over u."""
-        z, log_weights = rule(self.size, self.dim)
-        volume = np.log(self.root.diagonal(axis1=1, axis2=2)).sum(axis=1)
+        (z, log_weights), volume = self.standard, self.log_volume
         squares: FloatArray = np.einsum("cdq,cdq->cq", self.points, self.points)
         return log_weights + (z * z).sum(axis=0) / 2 + volume[:, None] - squares / 2
 
     @property
     def is_largest(self) -> bool:
-        return self.size == SIZES[self.dim - 1][-1]
+        return self.size == self.sizes[-1]
 
     def other(self) -> "Nodes":
         """Give the rule to check this one against: the next larger, or else the next smaller."""
-        sizes = SIZES[self.dim - 1]
+        sizes = self.sizes
         return replace(self, size=sizes[-2 if self.is_largest else sizes.index(self.size) + 1])
 
     def adapted(self, conditional: Conditional) -> "Nodes":
