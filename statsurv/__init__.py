@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from statsurv.models.cox_aalen import CoxAalenModel
     from statsurv.models.fine_gray import FineGray
     from statsurv.models.frailty import FrailtyModel
+    from statsurv.models.joint import JointModel
     from statsurv.models.location_scale import LocationScaleModel
     from statsurv.models.measurement_error import MeasurementErrorCox
     from statsurv.models.multi_state import MultiStateModel
@@ -37,6 +38,7 @@ __all__ = [
     "FineGray",
     "FrailtyModel",
     "Interval",
+    "JointModel",
     "LocationScaleModel",
     "Logarithmic",
     "MeasurementErrorCox",
@@ -63,6 +65,7 @@ _HOMES = {
     "FineGray": "models.fine_gray",
     "FrailtyModel": "models.frailty",
     "Interval": "data.outcome",
+    "JointModel": "models.joint",
     "LocationScaleModel": "models.location_scale",
     "Logarithmic": "transformations",
     "MeasurementErrorCox": "models.measurement_error",

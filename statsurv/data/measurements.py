@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from statsurv._checks import listing
+from statsurv._checks import listing, warn
 from statsurv._saved import saved
 from statsurv._typing import FloatArray, IntArray
 from statsurv.data import columns, frames
@@ -17,8 +17,10 @@ from statsurv.data.formula.design import BeyondKnots, Design, FactorLevels
 from statsurv.data.formula.equation import Equation
 from statsurv.data.levels import Levels, factorize
 from statsurv.data.source import Source
+from statsurv.estimation.follow_up import RELATIVE_TIE
 from statsurv.estimation.linalg import first_dependence, standardize
 from statsurv.estimation.measurement_error.calibration import Measurements
+from statsurv.estimation.panels import expand_runs
 
 EXACT = 1e-12  # error variance, as a share of the marker's, below which there is no error
 
@@ -39,6 +41,8 @@ class TimeBasis:
 
     def at(self, times: FloatArray) -> FloatArray:
         """Evaluate the basis: (r, times)."""
+        if not len(times):
+            return np.empty((len(self.rotation), 0))
         x = self.design.build(pd.DataFrame({self.time: np.clip(times, *self.limits)}), "raise")
         return self.rotation[1:].T @ x.T + self.rotation[:1].T
 
@@ -205,6 +209,65 @@ class MarkerTable:
         rotation[0, 1:] = -mean @ rotation[1:, 1:]
         span = float(frame[self.time].min()), float(frame[self.time].max())
         return TimeBasis(design, self.time, rotation, span), z @ whiten
+
+
+class NewMeasurements:
+    """The complete measurements of subjects to predict for, read as a fit read its own."""
+
+    def __init__(
+        self,
+        measurements: Any,
+        subject: Hashable,
+        marker: Design,
+        basis: TimeBasis,
+        centre: float,
+        groups: Levels | None,
+    ) -> None:
+        self.subject, self.basis, self.centre, self.groups = subject, basis, centre, groups
+        frame = frames.as_frame(measurements, "measurements")
+        for name in marker.variables:
+            columns.column(frame, name, "measurements=")
+        owner, self.ids = factorize(columns.column(frame, subject, "measurements="))
+        given = columns.column(frame, basis.time, "measurements=")
+        times = columns.finite(columns.signed_times(given, "time"), given, "time", "Correct it.")
+        values = marker.build(frame)[:, 0] if len(frame) else times
+        complete = np.flatnonzero((owner >= 0) & ~np.isnan(times + values))
+        order = complete[np.lexsort((times[complete], owner[complete]))]
+        self.times, self.values = times[order], values[order]
+        self.sizes = np.bincount(owner[order], minlength=len(self.ids) + 1)  # the last is nobody's
+
+    def of_rows(
+        self, rows: pd.DataFrame, entry: FloatArray | None
+    ) -> tuple[Measurements, FloatArray]:
+        """Give each row its subject's measurements up to `entry`, which by default is the last."""
+        purpose = "A prediction from measurements="
+        codes, labels = factorize(columns.column(rows, self.subject, purpose))
+        owner = np.append(_plain_index(self.ids).get_indexer(_plain_index(labels)), -1)[codes]
+        row, at = expand_runs((self.sizes.cumsum() - self.sizes)[owner], self.sizes[owner])
+        if entry is None:
+            entry = np.zeros(len(rows))
+            np.maximum.at(entry, row, self.times[at])
+        known = self.times[at] <= entry[row] * (1 + RELATIVE_TIE)
+        sizes, times = np.bincount(row[known], minlength=len(rows)), self.times[at[known]]
+        if not sizes.all():
+            warn(
+                f"measurements has none for the subject {columns.where(sizes == 0, rows.index)} by "
+                "the time of entry, so the prediction there is averaged over all markers. Check "
+                f"that {self.subject!r} has one type in both frames."
+            )
+        table = np.column_stack([self.basis.at(times).T, self.values[at[known]] - self.centre])
+        first = np.append(0, sizes.cumsum()).astype(np.intp)
+        return Measurements(first, times, table.copy("C"), self.centre, self._group(rows)), entry
+
+    def _group(self, rows: pd.DataFrame) -> IntArray:
+        if self.groups is None:
+            return np.zeros(len(rows), dtype=np.intp)
+        purpose = "The marker has a mixed model for each group, so a prediction from measurements="
+        values = [columns.column(rows, name, purpose) for name in self.groups.names]
+        group = self.groups.find(values, "marker's group")
+        problem = f"{listing(self.groups.names)}, the marker's group, is missing"
+        columns.refuse(group < 0, rows.index, problem, "Fill it in.")
+        return group
 
 
 def _plain_index(labels: pd.Index) -> pd.Index:

@@ -4,6 +4,7 @@ from statsurv.simulate._competing_risks import competing_risks
 from statsurv.simulate._continuous_mark import continuous_mark
 from statsurv.simulate._cox_aalen import cox_aalen
 from statsurv.simulate._frailty import frailty
+from statsurv.simulate._joint import joint
 from statsurv.simulate._location_scale import location_scale
 from statsurv.simulate._measurement_error import measurement_error
 from statsurv.simulate._multi_state import multi_state
@@ -17,6 +18,7 @@ __all__ = [
     "continuous_mark",
     "cox_aalen",
     "frailty",
+    "joint",
     "location_scale",
     "measurement_error",
     "multi_state",

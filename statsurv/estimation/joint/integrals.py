@@ -4,7 +4,7 @@ See `_core.joint`.
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from statsurv._core import joint
 from statsurv._saved import saved
 from statsurv._typing import FloatArray, IntArray
 from statsurv.estimation.joint.terms import Edges
-from statsurv.estimation.random_effects.aligned import AlignedNodes, aligned_sizes
+from statsurv.estimation.random_effects.aligned import AlignedNodes
 
 
 class Integrand(NamedTuple):
@@ -43,11 +43,6 @@ class JointNodes(AlignedNodes):
 
     edges: Edges = ()
 
-    @classmethod
-    def of_prior(cls, n_clusters: int, dim: int) -> Self:
-        root = np.broadcast_to(np.eye(dim), (n_clusters, dim, dim))
-        return cls(np.zeros((n_clusters, dim)), root, aligned_sizes(dim)[0])
-
     @property
     def for_kernels(self) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
         z, log_weights = self.standard
@@ -69,7 +64,9 @@ def adapt(integrand: Integrand, nodes: JointNodes) -> JointNodes:
     """Move the nodes to each integral's mode, and turn them to where the event matters most."""
     (n, r), root = nodes.centre.shape, integrand.curve[integrand.group, :, 1:]
     measured = integrand.factor[:, :r, :r] @ root
-    of_marker = measured.transpose(0, 2, 1) @ measured / integrand.error[integrand.group, None, None]
+    of_marker = (
+        measured.transpose(0, 2, 1) @ measured / integrand.error[integrand.group, None, None]
+    )
     of_event = np.empty((n, r, r))
 
     def conditional(u: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:

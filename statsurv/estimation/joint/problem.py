@@ -40,7 +40,10 @@ class Parameters:
     def chain(self) -> FloatArray:
         """The derivatives of the kernels' ψ in β and one group's steps."""
         r, size = len(self.starts[0].mean), self.starts[0].n_params
-        zero, chain = Population(np.zeros(r), np.zeros((r, r)), 1.0), np.zeros((r * r + r + 2, size))
+        zero, chain = (
+            Population(np.zeros(r), np.zeros((r, r)), 1.0),
+            np.zeros((r * r + r + 2, size)),
+        )
         for j, step in enumerate(np.eye(size)):
             chain[1:-1, j] = curve_of(zero.moved(step)).ravel()
         chain[-1, -1] = 1.0

@@ -18,8 +18,9 @@ from statsurv.estimation.npmle.layout import ENTRY, Spans
 from statsurv.estimation.panels import Panel, Ranges, expand_runs, halve
 
 SIZE = 8  # points in a panel
-# The relative error of the hazard, for a marker so many SDs out. It is far less for most subjects.
-TOLERANCE, FAR_OUT = 1e-5, 3.5
+# The largest relative error of the hazard at any time, for a marker so many SDs out. It is far less
+# for most subjects, and cancels in their sums, so that the coefficients keep five digits or more.
+TOLERANCE, FAR_OUT = 1e-3, 3.5
 MOST_PANELS = 100
 Edges = tuple[int, ...]  # between panels, as positions among the times
 
@@ -103,7 +104,12 @@ class Terms:
     """The terms of all integrals in order, on one choice of panels."""
 
     def __init__(
-        self, pieces: Pieces, spans: Spans, time: IntArray, interpolation: Interpolation, edges: Edges
+        self,
+        pieces: Pieces,
+        spans: Spans,
+        time: IntArray,
+        interpolation: Interpolation,
+        edges: Edges,
     ) -> None:
         """`time` is each point's position among the times of `interpolation`."""
         weights, self.basis = interpolation.table(edges)
@@ -113,7 +119,9 @@ class Terms:
         run, starts = opens.cumsum() - 1, np.flatnonzero(opens)
         sizes, first = np.diff(starts, append=len(time)), run[pieces.begin + 1]
         piece, own = expand_runs(first, run[pieces.end] - first + 1)
-        ends = [(one[piece] + 1 - starts[own]).clip(0, sizes[own]) for one in (pieces.begin, pieces.end)]
+        ends = [
+            (one[piece] + 1 - starts[own]).clip(0, sizes[own]) for one in (pieces.begin, pieces.end)
+        ]
         weights = weights[time] * ~spans.origin[:, None]
         self.ranges = Ranges.of(np.arange(len(time)), sizes, weights, [own, *ends])
         self.row, self.n_points = pieces.row[piece], len(time)

@@ -63,6 +63,11 @@ def _count(size: int, dim: int) -> int:
 class AlignedNodes(Nodes):
     """Its `size` is that of the first axis, and its `root` need not be triangular."""
 
+    @classmethod
+    def of_prior(cls, n_clusters: int, dim: int) -> Self:
+        root = np.broadcast_to(np.eye(dim), (n_clusters, dim, dim))
+        return cls(np.zeros((n_clusters, dim)), root, aligned_sizes(dim)[0])
+
     @property
     def sizes(self) -> tuple[int, ...]:
         return aligned_sizes(self.dim)

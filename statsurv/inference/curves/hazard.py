@@ -115,6 +115,11 @@ class HazardCurves(Curves):
         np.maximum.at(last, seen.stratum, seen.times[seen.left])
         return last
 
+    def placed(self, cause: int, stratum: int) -> Steps:
+        """Give a stratum's steps, under these curves' placement."""
+        steps = self.stratum_steps(cause, stratum)
+        return self.placement(steps, self._last_seen()[stratum]) if self.placement else steps
+
     def _placed(self, groups: list[Group], place: Placement) -> list[Group]:
         last = self._last_seen()
         return [

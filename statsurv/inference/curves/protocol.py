@@ -9,7 +9,7 @@ import numpy as np
 from statsurv._checks import warn
 from statsurv._typing import FloatArray
 from statsurv.data.columns import where
-from statsurv.data.schema import NewRows
+from statsurv.data.schema import NewRows, Schema
 from statsurv.estimation.follow_up import RELATIVE_TIE
 from statsurv.inference.covariance import Covariance
 from statsurv.inference.curves.accumulation import runs
@@ -75,6 +75,10 @@ class Curves(ABC):
         if cause is not None:
             raise ValueError("cause= does not apply to a model without competing risks.")
         return None
+
+    def schema_of_new(self, schema: Schema) -> Schema:
+        """Give what new rows must hold, if it is less than the fitted ones did."""
+        return schema
 
     def request(
         self,

@@ -75,7 +75,7 @@ class Predictions:
         """Read the user's rows. None stands for the fitted ones."""
         schema, options = self.fit.schema, self.row_options
         if exog is not None:
-            rows = schema.read(exog, **options)
+            rows = self.curves.schema_of_new(schema).read(exog, **options)
         elif options:
             raise ValueError(f"{listing(options)} describes new rows, but none were given.")
         elif schema.variables or schema.strata or schema.has_offset:

@@ -7,18 +7,13 @@ from typing import ClassVar, Self
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from statsurv._checks import listing
 from statsurv._saved import saved
 from statsurv._typing import FloatArray
-from statsurv.data.levels import Levels
-from statsurv.data.measurements import MarkedDesign, TimeBasis
 from statsurv.estimation.estimate import Settings
-from statsurv.estimation.follow_up import FollowUp
 from statsurv.estimation.hazard import HazardEstimate, Problem
 from statsurv.estimation.measurement_error.calibration import (
     Calibration,
     Induced,
-    Measurements,
     Populations,
 )
 from statsurv.estimation.measurement_error.induced import InducedEstimate, last_tick
@@ -26,39 +21,23 @@ from statsurv.estimation.scores import Scores
 from statsurv.estimation.solve import solve
 from statsurv.inference.covariance import MODEL_BASED, NO_DATA
 from statsurv.inference.measurement_error import MarkerModel
-from statsurv.models.base.estimator import Estimator
 from statsurv.models.base.fit import Fit
 from statsurv.models.base.hazard import HazardFit
+from statsurv.models.base.marker import SINGULAR, MarkerEstimator
 from statsurv.models.base.notes import Facts, Note
 from statsurv.transformations import as_transformation
 
 
 @saved("measurement-error.estimator")
 @dataclass(frozen=True, eq=False)
-class MeasurementErrorEstimator(Estimator):
-    marker: str
+class MeasurementErrorEstimator(MarkerEstimator):
     history: str
     ties: str
-    grid: int | None
-    basis: TimeBasis
-    groups: Levels | None  # each has its own mixed model
     n_never_at_risk: int
-    n_measurements_missing: int
-    retained_measurements: Measurements | None
-    at_risk: FollowUp | None
 
     name = "MeasurementErrorCox"
     methods = ("newton", "em")
     cov_types = ("HC0", "cluster", "jackknife", "bootstrap")
-
-    @property
-    def measurements(self) -> Measurements:
-        if self.retained_measurements is None:
-            raise ValueError(NO_DATA)
-        return self.retained_measurements
-
-    def without_data(self) -> Self:
-        return replace(super().without_data(), retained_measurements=None, at_risk=None)
 
     def calibration(self, populations: Populations, times: FloatArray, history: str) -> Calibration:
         """Prepare the marker's distribution at these sorted times."""
@@ -85,15 +64,8 @@ class MeasurementErrorEstimator(Estimator):
     def _induced(self, settings: Settings) -> InducedEstimate:
         sample, at_risk = self.data.sample, self.at_risk
         assert at_risk is not None
-        fits = self.measurements.fit(sample.weights)
+        fits = self.fit_measurements()
         populations = tuple(one.population for one in fits)
-        if not any(one.rank for one in populations):
-            raise ValueError(
-                f"The effect of {self.data.names[0]!r} cannot be estimated: subjects "
-                "differ by no more "
-                "than the measurement error explains, so the random-effects covariance is "
-                "singular, and zero."
-            )
         calibration = self.calibration(populations, at_risk.times, self.history)
         predictor = Induced(calibration, at_risk.subject, sample.exog[""][:, 1:], sample.offset)
         problem = Problem(
@@ -126,7 +98,14 @@ class MeasurementErrorFit(HazardFit):
         return self.estimate
 
     def completed(self) -> Self:
-        model = MarkerModel(self.induced, self.units, self.estimator.basis, self.estimator.groups)
+        own, induced, covariances = self.estimator, self.induced, []
+        data = own.measurements
+        for members, of_members in zip(data.members, induced.marker_influence, strict=True):
+            influence = np.zeros((len(data.group), of_members.shape[1]))
+            influence[members] = of_members
+            covariances.append(self.units.covariance(influence))
+        given = data, self.sample.weights, induced.populations, covariances
+        model = MarkerModel(*given, own.basis, own.groups)
         return Fit.completed(replace(self, marker_model=model))
 
     @property
@@ -142,44 +121,26 @@ class MeasurementErrorFit(HazardFit):
 
     def model_facts(self) -> Facts:
         own = self.estimator
-        facts: Facts = [("Marker", own.marker), ("History", own.history)]
-        if own.groups is not None:
-            facts.append(("Marker by", " × ".join(map(str, own.groups.names))))
-        if own.ties == "efron":
-            facts.append(("Ties", "Efron"))
-        return [*facts, ("Time grid", own.grid)] if own.grid else facts
+        marker, *rest = own.marker_facts()
+        facts: Facts = [marker, ("History", own.history), *rest]
+        return [*facts, ("Ties", "Efron")] if own.ties == "efron" else facts
 
     def sample_facts(self) -> Facts:
         own = self.estimator
-        count = round(float(self.sample.counts @ np.diff(own.measurements.first)))
-        facts = [*super().sample_facts(), ("Never at risk", own.n_never_at_risk)]
-        facts.append(("Measurements", count))
-        missing = own.n_measurements_missing
-        return [*facts, ("Measurements missing", missing)] if missing else facts
+        never = "Never at risk", own.n_never_at_risk
+        return [*super().sample_facts(), never, *own.measurement_facts()]
 
     def find_notes(self) -> list[Note]:
-        notes, groups = super().find_notes(), self.estimator.groups
-        fits = self.induced.marker_fits
+        notes, induced = super().find_notes(), self.induced
         faults = {
-            "did not converge": [not one.converged for one in fits],
-            "has a singular random-effects covariance: subjects' curves vary in fewer ways than "
-            "marker= has terms": [one.rank < len(one.mean) for one in self.induced.populations],
+            "did not converge": [not one.converged for one in induced.marker_fits],
+            SINGULAR: [one.rank < len(one.mean) for one in induced.populations],
         }
         for fault, found in faults.items():
             if any(found):
-                where = ""
-                if groups is not None:
-                    labels = [groups.labels[g] for g in np.flatnonzero(found)]
-                    where = f" for {listing(groups.names)} = {listing(labels)}"
-                text = f"The marker's mixed model{where} {fault}. Consider a simpler curve."
+                text = f"{self.estimator.mixed_model_of(found)} {fault}. Consider a simpler curve."
                 notes.append(Note(text, ConvergenceWarning))
         return notes
 
     def check_fitted_rows(self, changed: Mapping[Hashable, object]) -> None:
-        design = self.schema.designs[""]
-        assert isinstance(design, MarkedDesign)
-        if not set(unset := design.marker.variables) <= set(changed):
-            raise ValueError(
-                f"The subjects' true markers are not known, so {listing(unset)} must be given: as "
-                "a column of new rows to predict for, or among the values to standardize to."
-            )
+        self.estimator.check_marker_set(changed)

@@ -1,7 +1,6 @@
 """The public class of Cox's model on a marker that is measured with error."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,15 +8,11 @@ import numpy as np
 from statsurv._checks import choice, warn, whole_number
 from statsurv._saved import saved
 from statsurv._typing import BoolArray
-from statsurv.data.formula.design import Design
-from statsurv.data.levels import encode
-from statsurv.data.measurements import MarkedDesign, MarkerTable, check_estimable
-from statsurv.data.reading import Needs
 from statsurv.data.sample import Sample
 from statsurv.estimation.follow_up import FollowUp
-from statsurv.estimation.measurement_error.calibration import Measurements
 from statsurv.estimation.measurement_error.induced import coarsen, delay
 from statsurv.models.base.estimator import ModelData
+from statsurv.models.base.marker import MarkedSample
 from statsurv.models.base.model import Option, SurvivalModel
 from statsurv.models.base.notes import Note
 from statsurv.models.measurement_error.fit import MeasurementErrorEstimator, MeasurementErrorFit
@@ -109,48 +104,27 @@ class MeasurementErrorCox(SurvivalModel[MeasurementErrorEstimator, MeasurementEr
         choice("history", history, HISTORIES)
         choice("ties", ties, ("breslow", "efron"))
         grid = None if grid is None else whole_number("grid", grid, 2)
-        if subject is None:
-            raise ValueError("subject= must name the column that joins data and measurements.")
-        source = self._source(endog, exog)
-        table = MarkerTable(source, subject, measurements, marker, time, options.get("missing"))
-        table.refuse_in(source.main)
-        by = strata if marker_by is None else marker_by
-        groups = [] if by is None or by is False else source.columns(by, "marker_by")
-        extra = {f"marker_by[{j}]": one for j, one in enumerate(groups)}
         options |= {"status": status, "entry": entry, "strata": strata, "offset": offset}
-        needs = Needs(gaps=True, extra={**extra, "marker": table.positions()})
-        sample = self._read(source, {**options, "subject": subject}, needs)
-        group, levels = np.zeros(len(sample.ids), dtype=np.intp), None
-        if extra:
-            group, levels = encode([sample.extra[name] for name in extra])
-        design, basis, visits = table.learn(sample.extra["marker"].to_numpy(np.intp), group)
-        check_estimable(visits, sample.weights, levels)
-        basis = basis.reaching((0.0, sample.follow_up.times[-2]))
+        given = {**options, "subject": subject}, measurements, marker, time, marker_by
+        marked = MarkedSample.read(self._read, self._source(endog, exog), *given)
+        sample, visits = marked.sample, marked.measurements
         at_risk, never = delay(sample.follow_up, visits.ready())
         _check_risk(sample, at_risk, visits.n_terms, ties, grid)
-        notes = _risk_notes(sample, at_risk, never, visits.n_terms, basis.limits[1])
+        notes = *_risk_notes(sample, at_risk, never, visits.n_terms), *marked.curve_notes(at_risk)
         estimator = MeasurementErrorEstimator(
-            ModelData.of(_with_marker(sample, design, visits)).noting(*notes),
+            ModelData.of(sample).noting(*notes),
             marker,
-            history,
-            ties,
             grid,
-            basis,
-            levels,
-            sample.count(never),
-            table.n_missing,
+            marked.basis,
+            marked.groups,
+            marked.n_missing,
             visits,
             coarsen(at_risk, grid) if grid else at_risk,
+            history,
+            ties,
+            sample.count(never),
         )
         self._use(estimator)
-
-
-def _with_marker(sample: Sample, design: Design, visits: Measurements) -> Sample:
-    """Add the marker's column. statsmodels shows one value on a row: here, the subject's mean."""
-    means = np.add.reduceat(visits.table[:, -1], visits.first[:-1]) / np.diff(visits.first)
-    exog = np.column_stack([sample.follow_up.by_row(means) + visits.centre, sample.exog[""]])
-    schema = replace(sample.schema, designs={"": MarkedDesign(design, sample.schema.designs[""])})
-    return replace(sample, schema=schema, exog={"": exog})
 
 
 def _check_risk(
@@ -172,9 +146,7 @@ def _check_risk(
         )
 
 
-def _risk_notes(
-    sample: Sample, at_risk: FollowUp, never: BoolArray, visits: int, limit: float
-) -> Iterator[Note]:
+def _risk_notes(sample: Sample, at_risk: FollowUp, never: BoolArray, visits: int) -> Iterator[Note]:
     whole = sample.follow_up
     if never.any():
         yield Note(
@@ -188,5 +160,3 @@ def _risk_notes(
             f"{unsure} events lie in an interval that began before the subject was at risk, "
             "and are taken to have come after."
         )
-    if whole.times[at_risk.right[~at_risk.censored]].max() > limit:
-        yield Note(f"The marker's curve ends at time {limit:g}, and is held flat after.")
