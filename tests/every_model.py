@@ -28,6 +28,7 @@ MODELS = {
     "shape-size": ("ShapeSizeModel", RECURRENT, {"subject": "id"}),
     "frailty": ("FrailtyModel", EXACT, {"groups": "centre"}),
 }
+WITH_MARKER = ("measurement-error", "joint")
 TIMES = ("start", "time", "left", "right", "t")
 
 
@@ -72,7 +73,7 @@ def clean(model):
 
 def build(model, data, visits, terms="x1 + x2", **more):
     name, outcome, options = MODELS[model]
-    if model == "measurement-error":
+    if model in WITH_MARKER:
         more["measurements"] = visits
     return getattr(ss, name).from_formula(f"{outcome} ~ {terms}", data, **options, **more)
 

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 from tests.default_integers import imitate
-from tests.every_model import MODELS, TIMES, build, clean, clean_fit, fit
+from tests.every_model import MODELS, TIMES, WITH_MARKER, build, clean, clean_fit, fit
 
 pytestmark = pytest.mark.parametrize("model", MODELS)
 
@@ -128,10 +128,10 @@ def test_strata_of_one_row_or_without_events_add_nothing(model):
     idle["site"] = ["alone", *["idle"] * 8]
     both = pd.concat([data.assign(site="busy"), idle])
     visits = pd.concat([visits, visits.query("id < 9").eval("id = id + 1000")])
-    options = {"marker_by": np.zeros(len(both))} if model == "measurement-error" else {}
+    options = {"marker_by": np.zeros(len(both))} if model in WITH_MARKER else {}
     if result := with_options(model, both, visits, strata="site", **options):
         # The marker's model, and Fine and Gray's censoring curve, are shared by the strata.
-        shared = model in ("measurement-error", "fine-gray")
+        shared = model in (*WITH_MARKER, "fine-gray")
         assert_allclose(result.params, clean_fit(model).params, atol=0.05 if shared else 1e-4)
         with pytest.raises(ValueError, match="'elsewhere'"):
             result.predict(data.head(1).assign(site="elsewhere", level=0.0), times=[0.5])

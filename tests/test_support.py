@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import statsurv as ss
-from tests.every_model import MODELS, RECURRENT, build, clean, clean_fit
+from tests.every_model import MODELS, RECURRENT, WITH_MARKER, build, clean, clean_fit
 
 PAGE = Path(__file__).parents[1] / "docs" / "support.md"
 NEW = pd.DataFrame({"x1": [0.0, 0.5], "x2": 0.2, "arm": [0, 1], "level": 0.0})
@@ -48,7 +48,7 @@ def curve(which, **more):
 
 
 def in_time(model):
-    return refit(model, "x1 + x2 + x2:t", **{} if model == "measurement-error" else {"time": "t"})
+    return refit(model, "x1 + x2 + x2:t", **{} if model in WITH_MARKER else {"time": "t"})
 
 
 def changing(model):
@@ -71,7 +71,7 @@ def nested(model):
 
 
 def standardized(model):
-    values = {"level" if model == "measurement-error" else "x1": [0, 1]}
+    values = {"level" if model in WITH_MARKER else "x1": [0, 1]}
     return clean_fit(model).standardize(values, TIMES).contrast()["se"]
 
 

@@ -54,7 +54,7 @@ cdef class _Subject:
         self.first, self.middle, self.time = integrand.first, integrand.middle, integrand.time
         self.hazard, self.basis = integrand.hazard, integrand.basis
         self.event_basis, self.factor = integrand.event_basis, integrand.factor
-        self.count, self.group = integrand.count, integrand.group
+        self.count, self.group = integrand.n_measurements, integrand.group
         self.curve, self.error, self.effect = integrand.curve, integrand.error, integrand.effect
         self.n, self.r = n, self.basis.shape[1]
         self.within, self.squares, self.posterior, self.rate, self.work = np.empty((5, n))

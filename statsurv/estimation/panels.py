@@ -70,7 +70,9 @@ class Ranges:
         (panel, begin, end), starts = ranges, sizes.cumsum() - sizes
         opening = (starts + np.arange(len(sizes)))[panel]
         padded = np.insert(weights, starts, 0.0, axis=0)
-        return cls(np.insert(points, starts, -1), padded, opening + begin, opening + end)
+        indices = np.insert(points, starts, -1), opening + begin, opening + end
+        point, low, high = (one.astype(np.intp, copy=False) for one in indices)
+        return cls(point, padded, low, high)
 
     def sums(self, values: FloatArray) -> FloatArray:
         """Sum a value of each point, times its weights, over each range: (ranges, size)."""

@@ -16,7 +16,7 @@ FIXED = Integrand(
     middle=np.array([2, 3], np.intp),
     event_basis=np.array([[1.0, 0.4], [0.0, 0.0]]),
     factor=np.triu(RNG.normal(size=(2, 3, 3))),
-    count=np.array([3.0, 4.0]),
+    n_measurements=np.array([3.0, 4.0]),
     group=np.zeros(2, np.intp),
     hazard=RNG.uniform(0.1, 0.5, 5),
     time=np.array([0, 1, 0, 1, 2], np.intp),
@@ -34,7 +34,7 @@ def given(x, i, theta):
     hazards = x[own, None] * np.exp(x[5] * FIXED.basis[FIXED.time[own]] @ theta)
     before, within = np.split(hazards, [FIXED.middle[i] - own.start])
     squares = ((FIXED.factor[i, :, 2:] - FIXED.factor[i, :, :2] @ theta) ** 2).sum(axis=0)
-    value = -squares / variance / 2 - FIXED.count[i] * np.log(2 * np.pi * variance) / 2
+    value = -squares / variance / 2 - FIXED.n_measurements[i] * np.log(2 * np.pi * variance) / 2
     value += x[5] * FIXED.event_basis[i] @ theta - before.sum(axis=0)
     return value + np.log(-np.expm1(-within.sum(axis=0))) if len(within) else value
 

@@ -33,7 +33,7 @@ def variant(model, terms="x1 + x2", outcome=None, fit=None, **options):
     if "left" in data:
         data = data.assign(left=data["left"].clip(lower=0.005), last=5.0)
     name, usual, needed = every_model.MODELS[model]
-    needed = needed | ({"measurements": visits} if model == "measurement-error" else {})
+    needed = needed | ({"measurements": visits} if model in every_model.WITH_MARKER else {})
     formula = f"{outcome or usual} ~ {terms}"
     built = getattr(ss, name).from_formula(formula, data, **needed | options)
     return built.fit(**{"seed": 1, "n_boot": 10} | (fit or {}))

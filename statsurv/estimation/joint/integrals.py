@@ -24,7 +24,7 @@ class Integrand(NamedTuple):
     middle: IntArray  # where those within its event's interval begin
     event_basis: FloatArray  # f at an exact event, or else 0
     factor: FloatArray  # R of its measurements [F W] = QR
-    count: FloatArray  # of its measurements
+    n_measurements: FloatArray
     group: IntArray
     # One value for each term.
     hazard: FloatArray

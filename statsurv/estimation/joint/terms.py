@@ -128,7 +128,7 @@ class Terms:
         keys, self._block = np.unique(pieces.sum[piece] * len(starts) + own, return_inverse=True)
         bounds = SIZE * keys.searchsorted(np.arange(2 * len(pieces.subject) + 1) * len(starts))
         self.first, self.middle = bounds[::2].copy(), bounds[1::2].copy()
-        self.time = (SIZE * panel[starts[keys % len(starts)], None] + np.arange(SIZE)).ravel()
+        self.time = np.ravel(SIZE * panel[starts[keys % len(starts)], None] + np.arange(SIZE))
         self.integral = np.repeat(np.arange(len(pieces.subject)), np.diff(self.first))
 
     def under(self, risk: FloatArray) -> "Hazards":

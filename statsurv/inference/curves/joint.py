@@ -1,4 +1,4 @@
-"""A joint model's curves for subjects whose marker is known only through their measurements."""
+"""A joint model's curves, given a subject's true marker or only its measurements."""
 
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field, replace
@@ -23,6 +23,14 @@ from statsurv.inference.curves.protocol import ConditionalCurves, covariance_roo
 
 MOST_CELLS = 40  # into which a baseline is cut for standard errors: each costs a solve
 STEP = 1e-5  # of a standard error, by which the posterior is differenced
+
+
+@dataclass(frozen=True, eq=False)
+class TrueMarkerCurves(HazardCurves):
+    """Its `params` and `covariance` are those of the coefficients and the mixed models together."""
+
+    def linear_design(self, request: Request) -> FloatArray:
+        return request.rows.exog[""]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from statsurv._checks import listing
+from statsurv.data.formula.design import Design
 from statsurv.data.levels import Levels, encode
 from statsurv.data.measurements import MarkedDesign, MarkerTable, TimeBasis, check_estimable
 from statsurv.data.reading import Needs
@@ -60,7 +61,7 @@ class MarkedSample:
         # statsmodels shows one value of the marker on a row: here, the subject's mean.
         means = np.add.reduceat(visits.table[:, -1], visits.first[:-1]) / np.diff(visits.first)
         exog = np.column_stack([sample.follow_up.by_row(means) + visits.centre, sample.exog[""]])
-        designs = {"": MarkedDesign(design, sample.schema.designs[""])}
+        designs: dict[str, Design] = {"": MarkedDesign(design, sample.schema.designs[""])}
         sample = replace(sample, schema=replace(sample.schema, designs=designs), exog={"": exog})
         basis = basis.reaching((0.0, sample.follow_up.times[-2]))
         return cls(sample, visits, basis, levels, table.subject.name, table.n_missing)

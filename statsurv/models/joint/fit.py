@@ -22,8 +22,7 @@ from statsurv.estimation.predictor import Stepwise
 from statsurv.estimation.random_effects.solution import Coefficients
 from statsurv.inference.covariance import MODEL_BASED, NO_DATA
 from statsurv.inference.curves import baseline
-from statsurv.inference.curves.hazard import HazardCurves
-from statsurv.inference.curves.joint import OutlookCurves
+from statsurv.inference.curves.joint import OutlookCurves, TrueMarkerCurves
 from statsurv.inference.curves.protocol import Curves
 from statsurv.inference.measurement_error import MarkerModel
 from statsurv.models.base.diagnostics import chosen_causes, on_rows
@@ -67,6 +66,8 @@ class JointFit(Fit):
     lacks: ClassVar[Mapping[str, str]] = {
         "check_fit": "its tests take no random effects. MeasurementErrorCox has them, for the "
         "same formula",
+        "test_proportional_hazards": "its test takes no random effects. MeasurementErrorCox "
+        "has one, for the same formula",
         "concordance": "a subject's fitted marker depends on its own outcome. Judge predictions "
         "from earlier measurements with evaluate()",
     }
@@ -100,12 +101,12 @@ class JointFit(Fit):
     # Curves
 
     @cached_property
-    def curves(self) -> HazardCurves:
+    def curves(self) -> TrueMarkerCurves:
         whole, covariance = self.estimate.whole, self.covariance
         if covariance.units is not None and covariance.kind in MODEL_BASED:
             covariance = replace(covariance, matrix=self._whole_covariance)
         given = whole.params, covariance, self.summary.last_time
-        return HazardCurves(*given, cast(HazardEstimate, whole), self.schema)
+        return TrueMarkerCurves(*given, cast(HazardEstimate, whole), self.schema)
 
     def curves_with(self, options: Mapping[str, Any]) -> Curves:
         if (frame := options.get("measurements")) is None:
