@@ -97,5 +97,5 @@ def _is_positive(matrix: FloatArray) -> bool:
 
 def chi_squared_table(rows: list[tuple[float, int]], names: list[str]) -> pd.DataFrame:
     """Tabulate pairs of a statistic and its degrees of freedom, with their p-values."""
-    table = pd.DataFrame(rows, names, ["statistic", "df"]).astype({"statistic": float, "df": int})
-    return table.assign(pvalue=chdtrc(table["df"], table["statistic"]))
+    statistic, df = map(np.array, zip(*rows, strict=True))
+    return pd.DataFrame({"statistic": statistic, "df": df, "pvalue": chdtrc(df, statistic)}, names)

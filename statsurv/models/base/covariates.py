@@ -10,7 +10,7 @@ import pandas as pd
 from statsurv._saved import saved
 from statsurv._typing import BoolArray
 from statsurv.data import columns
-from statsurv.data.formula.design import Design
+from statsurv.data.formula.design import Design, FactorLevels
 from statsurv.data.sample import Sample
 from statsurv.data.schema import Schema
 from statsurv.inference.covariance import NO_DATA
@@ -48,7 +48,11 @@ class Covariates:
 
     @classmethod
     def of(
-        cls, sample: Sample, equations: Iterable[str], counted: Callable[[str], Counted]
+        cls,
+        sample: Sample,
+        equations: Iterable[str],
+        counted: Callable[[str], Counted],
+        with_values: bool,
     ) -> Self:
         seen, counts = sample.follow_up, {}
         for key in equations:
@@ -59,8 +63,7 @@ class Covariates:
                     (sample.count(seen.by_subject(rows * at_risk * 1) > 0), round(events @ rows))
                     for rows in _groups(sample, key, term)
                 ]
-        named = [name for name in sample.schema.variables if name in sample.frame.columns]
-        return cls(counts, {name: _values(sample, name) for name in named})
+        return cls(counts, _typical_values(sample) if with_values else {})
 
     def anonymous(self) -> Self:
         """Copy it for a result without data."""
@@ -111,17 +114,23 @@ def _rows(sample: Sample) -> pd.DataFrame:
     return sample.frame.assign(**{time: seen.times[seen.stop]}) if time else sample.frame
 
 
-def _values(sample: Sample, name: Hashable) -> Values:
+def _typical_values(sample: Sample) -> dict[Hashable, Values]:
+    factors = {
+        read[0]: factor
+        for design in sample.schema.designs.values()
+        for term in design.terms
+        if (factor := design.factor_levels(term)) and len(read := design.term_variables(term)) == 1
+    }
+    named = [name for name in sample.schema.variables if name in sample.frame.columns]
+    return {name: _values(sample, name, factors.get(name)) for name in named}
+
+
+def _values(sample: Sample, name: Hashable, factor: FactorLevels | None) -> Values:
     series = columns.plain(sample.frame[name]).dropna()
     distinct = series.drop_duplicates()
-    for design in sample.schema.designs.values():
-        for term in design.terms:
-            factor = design.factor_levels(term)
-            if factor is None or design.term_variables(term) != [name]:
-                continue
-            if set(factor.levels) == set(distinct):
-                first = factor.levels[factor.reference or 0]
-                return Values([first, *(one for one in factor.levels if one != first)], True, True)
+    if factor is not None and set(factor.levels) == set(distinct):
+        first = factor.levels[factor.reference or 0]
+        return Values([first, *(one for one in factor.levels if one != first)], True, True)
     if len(distinct) <= 2 or series.dtype.kind not in "fiMm":
         return Values(pd.Categorical(distinct).remove_unused_categories().categories.tolist(), True)
     order = series.argsort().to_numpy()

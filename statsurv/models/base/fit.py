@@ -253,7 +253,8 @@ class Fit(ABC):
     def covariates(self) -> Covariates:
         if not self.has_data:
             return self.kept_covariates or Covariates({}, {})  # format 1 did not keep them
-        return Covariates.of(self.sample, self.estimator.data.terms, self.counted)
+        has_effects = not (self.why_no_wald and self.why_no_profile)
+        return Covariates.of(self.sample, self.estimator.data.terms, self.counted, has_effects)
 
     def counted(self, equation: str) -> Counted:
         """Say which rows a table counts. An event in an interval is on its subject's last row."""
