@@ -35,6 +35,7 @@ nav:
       - models/measurement-error.md
       - two-phase.md
   - After the fit:
+      - tables.md
       - predictions.md
       - diagnostics.md
       - bootstrap.md

@@ -106,6 +106,14 @@ def test_counts_are_repeated_rows(transform):
     )
 
 
+@pytest.mark.parametrize("name", ["CompetingRisksModel", "MultiStateModel"])
+def test_a_cause_may_have_no_terms(name):
+    result = getattr(ss, name).from_formula(f"{CAUSES} ~ x1", _data(), formulas={1: "1"}).fit()
+    table = result.test_proportional_hazards().table
+    assert table.index.tolist() == ["cause2.x1", "global"]
+    assert table["pvalue"].between(0, 1).all()
+
+
 def test_the_plot_follows_an_effect_that_fades():
     rng = np.random.default_rng(1)
     x, (first, second) = rng.integers(0, 2, 4000), rng.exponential(size=(2, 4000))

@@ -93,6 +93,16 @@ def test_each_cause_counts_its_own_events():
     )
 
 
+def test_a_transition_counts_those_who_could_make_it():
+    data, formula = ss.simulate.multi_state(100, seed=1), "Surv(start, stop, to) ~ x2"
+    table = (
+        ss.MultiStateModel.from_formula(formula, data, state="state", subject="id").fit().table()
+    )
+    ill = data[data["state"] == "ill"]
+    assert table["subjects"].tolist() == [100, 100, len(ill)]
+    assert table["events"].iloc[-1] == (ill["to"] == "dead").sum()
+
+
 def test_other_contrasts_have_no_reference(veteran):
     table = cox(veteran, "C(celltype, Sum)").table()
     assert len(table) == 3

@@ -41,6 +41,8 @@ class _Cause:
 
     def _changes(self, state: State, on: FloatArray) -> FloatArray:
         p, weights = len(state.params), np.repeat(on, len(self.spans.subject), axis=1)
+        if not p:
+            return np.empty((weights.shape[1], 0))
         fixed_jumps = np.zeros((len(self.at), p))
         return self.sums.changes(replace(state, gradient=weights), self.at, fixed_jumps, np.eye(p))
 

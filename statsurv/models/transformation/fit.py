@@ -60,11 +60,12 @@ class TransformationFit(HazardFit):
 
     @property
     def heading(self) -> str:
-        return HEADINGS.get(self.ratio_label, self.title)
+        return HEADINGS.get(ratio_label(self.estimator.transformation), self.title)
 
     @property
     def ratio_label(self) -> str:
-        return ratio_label(self.estimator.transformation)
+        is_discrete = self.estimator.ties == "exact"  # which compares the odds at each time
+        return "Odds ratio" if is_discrete else ratio_label(self.estimator.transformation)
 
     @property
     def is_partial(self) -> bool:
