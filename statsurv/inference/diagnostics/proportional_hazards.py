@@ -39,7 +39,7 @@ class TimeScale:
 
     @classmethod
     def of(cls, transform: str, seen: FollowUp, counts: FloatArray) -> "TimeScale":
-        start, stop, event = seen.times[seen.start], seen.times[seen.stop], seen.event
+        start, stop, event = seen.times[seen.observed_from], seen.times[seen.stop], seen.event
         last = stop[event].max(initial=0.0)
         if (inexact := seen.interval_censored).any():
             start, stop, event = (
