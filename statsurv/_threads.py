@@ -5,16 +5,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
 
 _limited = threading.Lock()
 
 
 @cache
-def _libraries() -> ThreadpoolController:
+def _libraries() -> list[LibController]:
     import scipy.linalg  # noqa: F401 (loads SciPy's own BLAS, so that it is found)
 
-    return ThreadpoolController().select(user_api="blas")
+    return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
 @contextmanager
@@ -28,8 +28,13 @@ def one_blas_thread() -> Iterator[None]:
     if not _limited.acquire(blocking=False):
         yield
         return
+    before = []
     try:
-        with _libraries().limit(limits=1):
-            yield
+        for library in _libraries():
+            before.append((library, library.get_num_threads()))
+            library.set_num_threads(1)
+        yield
     finally:
+        for library, threads in before:
+            library.set_num_threads(threads)
         _limited.release()

@@ -1,7 +1,6 @@
 """Passes over tall, thin matrices, for which NumPy would make copies or call slow routines."""
 
-from statsurv._core.simd cimport BLOCK, add_products, add_squares, exp_of, weighted_log_sum
-from statsurv._core.vectors cimport dot
+from statsurv._core.simd cimport BLOCK, Output, add_products, add_squares, exp_of, weighted_log_sum
 
 
 def exp(const double[::1] x, double[::1] out):
@@ -24,35 +23,65 @@ def log_sum(const double[::1] weights, const double[::1] x):
     return total
 
 
+cdef inline void _centred(
+    const double[:, :] x, Py_ssize_t at, Py_ssize_t n, Py_ssize_t c, double centre, Output out
+) noexcept nogil:
+    cdef Py_ssize_t i
+    cdef const double* column = &x[at, c]
+    if x.strides[0] == sizeof(double):
+        for i in range(n):
+            out[i] = column[i] - centre
+    else:
+        for i in range(n):
+            out[i] = x[at + i, c] - centre
+
+
 def describe_columns(
-    const double[:, :] x,  # (n, k), n > 0
+    const double[:, :] x,  # (n, k)
     double[::1] mean,  # (k,) out
     double[::1] variance,  # (k,) out
 ):
-    cdef double part[BLOCK]
-    cdef double ones[BLOCK]
+    cdef double part[2][BLOCK]
+    cdef double sums[2]
     cdef Py_ssize_t i, c, block, at, size, n = x.shape[0]
-    cdef double shift, squares
+    cdef double shift
     with nogil:
         for i in range(BLOCK):
-            ones[i] = 1.0
+            part[1][i] = 1.0
         mean[:] = 0.0
         variance[:] = 0.0
-        # Each block is centred on the mean so far, which keeps the sums small (Chan's update).
+        # Each block is centred on the mean so far, which keeps the sums small.
         for block in range((n + BLOCK - 1) // BLOCK):
             at = block * BLOCK
             size = min(<Py_ssize_t>BLOCK, n - at)
             for c in range(x.shape[1]):
                 if at == 0:
                     mean[c] = x[0, c]
-                for i in range(size):
-                    part[i] = x[at + i, c] - mean[c]
-                shift = dot(part, ones, size) / size
-                for i in range(size):
-                    part[i] -= shift
-                squares = dot(part, part, size) + shift * shift * size * at / (at + size)
-                variance[c] += squares / n
-                mean[c] += shift * size / (at + size)
+                _centred(x, at, size, c, mean[c], part[0])
+                sums[0] = sums[1] = 0.0
+                add_products(&part[0][0], 2, BLOCK, part[0], size, sums)
+                shift = sums[1] / (at + size)
+                variance[c] += (sums[0] - shift * sums[1]) / n
+                mean[c] += shift
+
+
+def add_centred_squares(
+    const double[:, :] x,  # (n, k), k > 0
+    const double[::1] centre,  # (k,)
+    double[:, ::1] work,  # (k, length of a block)
+    double[:, ::1] out,  # (k, k) gains (x - centre).T @ (x - centre)
+):
+    cdef double ones[BLOCK]
+    cdef Py_ssize_t i, c, at = 0, size, length = min(<Py_ssize_t>BLOCK, work.shape[1])
+    with nogil:
+        for i in range(BLOCK):
+            ones[i] = 1.0
+        while at < x.shape[0]:
+            size = min(length, x.shape[0] - at)
+            for c in range(x.shape[1]):
+                _centred(x, at, size, c, centre[c], &work[c, 0])
+            add_squares(&work[0, 0], x.shape[1], work.shape[1], ones, size, &out[0, 0])
+            at += size
 
 
 def take_centred(

@@ -3,9 +3,10 @@
 import numpy as np
 
 from statsurv._checks import listing
+from statsurv._core import matrices
 from statsurv._typing import FloatArray, IntArray
 from statsurv.estimation.follow_up import FollowUp
-from statsurv.estimation.linalg import first_dependence
+from statsurv.estimation.linalg import MOST_BY_KERNEL, definite_root, first_dependence
 
 CHUNK_CELLS = 2**15  # centred at once, so that no copy of the matrix is made
 ROUNDING = 1e-13  # a column that varies less than this, relative to its mean, is constant
@@ -24,7 +25,11 @@ def check_rank(x: FloatArray, names: list[str], follow_up: FollowUp, *, in_time:
     with np.errstate(over="ignore", invalid="ignore"):
         centre = x.sum(axis=0) / len(x)
         gram = _gram(x, centre[None, :])
-    spread = gram.diagonal()
+        spread = gram.diagonal()
+        least = len(x) * (ROUNDING * centre) ** 2 + LARGEST**-2
+    is_in_range = all(spread > least) and all(spread < LARGEST**2)
+    if is_in_range and follow_up.n_strata == 1 and definite_root(gram, spread) is not None:
+        return
     extreme = ~(spread < LARGEST**2)
     for j in np.flatnonzero(spread < LARGEST**-2):
         extreme[j] = np.ptp(x[:, j]) > ROUNDING * abs(centre[j])
@@ -69,6 +74,9 @@ def _within_strata(x: FloatArray, follow_up: FollowUp) -> FloatArray:
 
 def _gram(x: FloatArray, centres: FloatArray, group: IntArray | None = None) -> FloatArray:
     gram, size = np.zeros((x.shape[1], x.shape[1])), max(256, CHUNK_CELLS // x.shape[1])
+    if group is None and x.shape[1] <= MOST_BY_KERNEL:
+        matrices.add_centred_squares(x, centres[0], np.empty((x.shape[1], 256)), gram)
+        return gram
     for first in range(0, len(x), size):
         part = slice(first, first + size)
         own = centres.T if group is None else centres.T.take(group[part], axis=1)

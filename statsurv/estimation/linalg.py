@@ -1,17 +1,29 @@
 """Small matrices and thin ones, handled so that the units of covariates do not matter."""
 
 import numpy as np
+from scipy.linalg import lapack
 
 from statsurv._core import matrices
 from statsurv._typing import FloatArray
 
 ALIASED = 1e-11  # share of a column's variance that the others must leave unexplained
+CLEARLY_DEFINITE = 1e-7  # such a share, above which Cholesky's factor needs no second look
 MOST_BY_KERNEL = 24  # columns; BLAS is faster for more
 BLOCK_ROWS = 1024  # that BLAS squares at once
 
 
+def definite_root(matrix: FloatArray, diagonal: FloatArray) -> FloatArray | None:
+    """Give the upper Cholesky factor, if the matrix is clearly definite beside that diagonal."""
+    root, failed = lapack.dpotrf(matrix)
+    pivots = root.diagonal()
+    return None if failed or not all(pivots * pivots > CLEARLY_DEFINITE * diagonal) else root
+
+
 def invert(matrix: FloatArray) -> FloatArray:
     """Invert a symmetric matrix at unit diagonal. A singular one gives NaN."""
+    if len(matrix) and (root := definite_root(matrix, matrix.diagonal())) is not None:
+        half = lapack.dtrtri(root)[0]
+        return half @ half.T
     scale = np.sqrt(np.abs(np.diag(matrix)))
     if not (np.isfinite(matrix).all() and scale.all()):
         return np.full_like(matrix, np.nan)
@@ -28,6 +40,8 @@ def first_dependence(gram: FloatArray, floor: float = ALIASED) -> list[int]:
 
     `gram` is scaled so that an informative column has a diagonal near 1.
     """
+    if not len(gram) or definite_root(gram, np.full(len(gram), 1 + floor / CLEARLY_DEFINITE)) is not None:
+        return []
     rest = gram.copy()
     for j in range(len(gram)):
         if not rest[j, j] > floor:

@@ -185,4 +185,4 @@ def _noise(objective: Objective[Point], point: Point) -> float:
 
 
 def _largest(values: FloatArray) -> float:
-    return float(np.abs(values).max(initial=0.0))
+    return max(map(abs, values.tolist()), default=0.0)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from statsurv._typing import BoolArray, FloatArray
+from statsurv.estimation.linalg import definite_root
 
 INDEFINITE = -1e-6  # an eigenvalue below this, at unit diagonal, is not rounding error
 LEAST_DAMPING = 1e-8  # of a bounded step, whose parameters may be redundant
@@ -70,8 +71,14 @@ class DenseQuadratic(Quadratic):
 
     def step(self, free: BoolArray, damping: float) -> Step:
         m, change = self.n_nuisance, np.zeros(len(self.gradient))
-        at = slice(None) if free.all() else np.append(np.ones(m, dtype=bool), free)
-        units = (diagonal_units(self.information) if self.units is None else self.units)[at]
+        units = diagonal_units(self.information) if self.units is None else self.units
+        is_plain = all(free) and len(change) and not (damping or self.redundant)
+        if is_plain and (root := definite_root(self.information, units * units)) is not None:
+            change = linalg.lapack.dpotrs(root, self.gradient)[0]
+            derivative = float(self.gradient @ change)
+            return Step(change[:m], change[m:], derivative, derivative)
+        at = np.append(np.ones(m, dtype=bool), free)
+        units = units[at]
         scaled = self.information[at][:, at] / (units[:, None] * units)
         if not np.isfinite(scaled.sum()):
             raise NotConcaveError
@@ -113,7 +120,8 @@ class BoundedQuadratic(DenseQuadratic):
 def diagonal_units(information: FloatArray) -> FloatArray:
     """Give the units in which a matrix has a diagonal of 1."""
     units = np.sqrt(np.abs(information.diagonal()))
-    return np.where(units > 0, units, 1.0)
+    units[~(units > 0)] = 1.0
+    return units
 
 
 def _bounded_step(

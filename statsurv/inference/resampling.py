@@ -1,5 +1,6 @@
 """Running replicates, with the same numbers for a seed on any number of workers."""
 
+import secrets
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -50,7 +51,9 @@ class Resampling:
 
 def definite(seed: Seed) -> int:
     """Reduce any seed, or none, to an integer."""
-    if seed is None or isinstance(seed, np.random.Generator | np.random.SeedSequence):
+    if seed is None:
+        return secrets.randbits(63)
+    if isinstance(seed, np.random.Generator | np.random.SeedSequence):
         return int(np.random.default_rng(seed).integers(2**63))
     return whole_number("seed", seed, 0)
 

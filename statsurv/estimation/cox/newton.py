@@ -5,7 +5,7 @@ import numpy as np
 from statsurv._typing import BoolArray, FloatArray
 from statsurv.estimation.cox.likelihood import Evaluation, PartialLikelihood
 from statsurv.estimation.estimate import Settings, UnidentifiedError
-from statsurv.estimation.linalg import first_dependence
+from statsurv.estimation.linalg import definite_root, first_dependence
 from statsurv.estimation.optimize import Objective, Solution, maximize
 from statsurv.estimation.penalty import penalized
 from statsurv.estimation.quadratic import DenseQuadratic, Step, diagonal_units
@@ -28,7 +28,7 @@ class PartialObjective(Objective[Evaluation]):
         """Use Fisher scoring where a nonlinear predictor leaves the likelihood not concave."""
         # In these units the information's rounding error is about 1e-16.
         units, information = diagonal_units(point.derivatives.outer), point.fisher
-        if np.any(point.derivatives.curvature):
+        if np.count_nonzero(point.derivatives.curvature):
             is_concave = np.linalg.eigvalsh(point.information / np.outer(units, units))[0] > 0
             information = point.information if is_concave else information
         return DenseQuadratic(point.score, information, units=units)
@@ -58,5 +58,7 @@ def maximize_partial(
 
 
 def _dependence(point: Evaluation, free: BoolArray) -> list[int]:
+    if definite_root(point.fisher, point.derivatives.outer.diagonal()) is not None:
+        return []
     units, at = diagonal_units(point.derivatives.outer), np.flatnonzero(free)
     return at[first_dependence((point.fisher / np.outer(units, units))[at][:, at])].tolist()

@@ -62,7 +62,7 @@ class PartialEstimate(HazardEstimate):
     def _unit(self, point: Evaluation) -> FloatArray:
         """Give what turns each jump from the units of the exposure to those of the baseline."""
         level = point.exposure.level - self._moved @ self.params
-        return np.broadcast_to(np.exp(-np.maximum(level, LOWEST_LEVEL)), self.sets.n_jumps)
+        return np.full(self.sets.n_jumps, np.exp(-np.maximum(level, LOWEST_LEVEL)))
 
     @property
     def loglike_full(self) -> float | None:
