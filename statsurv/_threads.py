@@ -23,7 +23,7 @@ def one_blas_thread() -> Iterator[None]:
 
     The matrices are thin, so threads gain nothing, and NumPy's and SciPy's pools spin against each
     other, which can triple the time. BLAS also rounds differently on different numbers of threads.
-    The thread that sets the limit must be the one to lift it: threadpoolctl ignores any other.
+    Some libraries keep the limit for each thread, so the one that sets it must also lift it.
     """
     if not _limited.acquire(blocking=False):
         yield
@@ -35,6 +35,6 @@ def one_blas_thread() -> Iterator[None]:
             library.set_num_threads(1)
         yield
     finally:
-        for library, threads in before:
+        for library, threads in reversed(before):
             library.set_num_threads(threads)
         _limited.release()

@@ -12,6 +12,7 @@ from statsurv._checks import listing, suggestion
 from statsurv._typing import BoolArray, FloatArray
 
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
+_PLAIN = frozenset(map(np.dtype, (np.float64, np.int64, np.bool_)))
 EXACT_INTEGERS = 2.0**53  # up to which floats hold every integer
 SAS_ZERO = 5.397605346934028e-79  # what pandas reads for a zero in a SAS transport file
 
@@ -49,8 +50,8 @@ def column(frame: pd.DataFrame, label: Hashable, purpose: str) -> pd.Series:
 def _with_true_zeros(series: pd.Series) -> pd.Series:
     if series.dtype != np.float64:
         return series
-    is_zero = series.to_numpy() == SAS_ZERO
-    return series.mask(is_zero, 0.0) if is_zero.any() else series
+    is_zero = series.values == SAS_ZERO
+    return series.mask(is_zero, 0.0) if np.count_nonzero(is_zero) else series
 
 
 def _hint(label: Hashable, frame: pd.DataFrame) -> str:
@@ -101,7 +102,7 @@ def where(bad: BoolArray, index: pd.Index) -> str:
 
 def refuse(bad: BoolArray, index: pd.Index, problem: str, advice: str) -> None:
     """Raise if any row is at fault."""
-    if bad.any():
+    if np.count_nonzero(bad):
         raise ValueError(f"{problem} in {where(bad, index)}. {advice}")
 
 
@@ -138,7 +139,7 @@ def plain(series: pd.Series, *, drop_unused: bool = True) -> pd.Series:
 
 
 def _is_plain(dtype: object) -> bool:
-    return isinstance(dtype, np.dtype) and (dtype == np.float64 or dtype in (np.int64, np.bool_))
+    return isinstance(dtype, np.dtype) and dtype in _PLAIN
 
 
 def _fits_int64(series: pd.Series) -> bool:
@@ -173,7 +174,7 @@ def is_dates(series: pd.Series) -> bool:
 def is_missing(series: pd.Series) -> BoolArray:
     """Find the missing values."""
     if _is_plain(series.dtype):
-        return np.isnan(series.to_numpy())
+        return np.isnan(series.values)
     missing = series.isna().to_numpy()
     if series.dtype.kind == "f":  # Arrow and nullable columns can hold NaN as well as null
         return missing | np.isnan(series.to_numpy(dtype=float, na_value=np.nan))
@@ -183,11 +184,7 @@ def is_missing(series: pd.Series) -> BoolArray:
 def numbers(series: pd.Series, role: str, *, copy: bool = True) -> FloatArray:
     """Read a column as floats, with NaN where it is missing."""
     if _is_plain(series.dtype):
-        return (
-            np.array(series.to_numpy(), dtype=float)
-            if copy
-            else np.asarray(series.to_numpy(), float)
-        )
+        return series.values.astype(float, copy=copy)
     if isinstance(series.dtype, pd.CategoricalDtype):
         series = series.astype(object)
     series = plain(series)

@@ -40,7 +40,10 @@ def first_dependence(gram: FloatArray, floor: float = ALIASED) -> list[int]:
 
     `gram` is scaled so that an informative column has a diagonal near 1.
     """
-    if not len(gram) or definite_root(gram, np.full(len(gram), 1 + floor / CLEARLY_DEFINITE)) is not None:
+    if (
+        not len(gram)
+        or definite_root(gram, np.full(len(gram), 1 + floor / CLEARLY_DEFINITE)) is not None
+    ):
         return []
     rest = gram.copy()
     for j in range(len(gram)):

@@ -70,7 +70,7 @@ ARRAYS = (np.ndarray, pd.Series, pd.DataFrame, pd.Index, pd.api.extensions.Exten
 def gaps_in(data: Operand) -> BoolArray | None:
     """Find the rows of an array that hold a missing value, or give None if none does."""
     gaps = columns.is_missing(data) if isinstance(data, pd.Series) else np.asarray(pd.isna(data))
-    return np.asarray(gaps.reshape(len(gaps), -1).any(axis=1)) if gaps.any() else None
+    return np.asarray(gaps.reshape(len(gaps), -1).any(axis=1)) if np.count_nonzero(gaps) else None
 
 
 def union(masks: Iterable[BoolArray | None]) -> BoolArray | None:

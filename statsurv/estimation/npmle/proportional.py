@@ -100,7 +100,9 @@ class ProportionalLikelihood(Likelihood):
     ) -> System:
         assert isinstance(current, _Evaluation)
         spans, m = self.layout[0], len(at)
-        whole = self.held_border(m) if jumps_only or not len(self.scale) else self._border(current, at)
+        whole = (
+            self.held_border(m) if jumps_only or not len(self.scale) else self._border(current, at)
+        )
         parts = self.parts(current, at, gradient, whole)
         inner, diagonal = slice(spans.n_single, spans.n_own), np.zeros(m)
         weight, odds = self.weights[0][inner], current.odds

@@ -14,7 +14,6 @@ from statsurv._checks import choice, listing, suggestion
 from statsurv._threads import one_blas_thread
 from statsurv._typing import FloatArray, Seed
 from statsurv.data.formula.scope import Scope, capture
-from statsurv.data.frames import column_index
 from statsurv.data.reading import SHARED_OPTIONS, Needs, Options, read_sample
 from statsurv.data.sample import Sample
 from statsurv.data.source import Source
@@ -24,7 +23,7 @@ from statsurv.models.base.choosing import TransformationChoice
 from statsurv.models.base.estimator import Estimator
 from statsurv.models.base.fit import Fit, SampleSummary
 from statsurv.models.base.results import SurvivalResults
-from statsurv.models.base.statsmodels_bases import ModelBase, wrap
+from statsurv.models.base.statsmodels_bases import Labelled, ModelBase, wrap
 from statsurv.models.penalized.fit import PenalizedFit
 from statsurv.models.penalized.problem import fit_regularized
 from statsurv.models.penalized.results import PenalizedResults
@@ -139,12 +138,11 @@ class SurvivalModel(ModelBase, Generic[OwnEstimator, OwnResults]):
         data, before = estimator.data, set(vars(self)) - getattr(self, "_derived", set())
         key, design = next(iter(data.schema.designs.items()))
         if (sample := data.retained) is None:
-            endog, exog = np.empty(0), pd.DataFrame(np.empty((0, len(design.names))))
+            endog = np.empty(0)
+            exog = Labelled(np.empty((0, len(design.names))), pd.RangeIndex(0), design.names)
         else:
             endog = sample.follow_up.times[sample.follow_up.stop]
-            exog = pd.DataFrame(
-                sample.exog[key], sample.frame.index, column_index(design.names), copy=False
-            )
+            exog = Labelled(sample.exog[key], sample.frame.index, design.names)
         self._attach(endog, exog, data.schema.outcome, data.names if names is None else names)
         self.formula, self.nobs = data.formula, data.nobs
         self.df_model, self.df_resid = len(data.names), data.nobs - len(data.names)

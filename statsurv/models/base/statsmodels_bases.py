@@ -3,10 +3,11 @@
 import copy
 import inspect
 from collections.abc import Callable
-from functools import cache, wraps
-from typing import TYPE_CHECKING, Any, TypeVar, cast
+from functools import cache, cached_property, wraps
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, cast
 
 import pandas as pd
+from statsmodels.base.data import PandasData
 from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
 from statsmodels.stats.contrast import ContrastResults
 
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
         endog_names: str
         exog_names: list[str]
 
-        def __init__(self, endog: pd.Series, exog: pd.DataFrame, **options: object) -> None: ...
+        def __init__(self, endog: FloatArray, exog: FloatArray, **options: object) -> None: ...
 
     class GenericLikelihoodModelResults:
         # Arrays inside the class, and Series through the wrapper that users hold.
@@ -51,17 +52,43 @@ else:
     from statsmodels.base.model import GenericLikelihoodModel, GenericLikelihoodModelResults
 
 
+class Labelled(NamedTuple):
+    """The parts of a frame."""
+
+    values: FloatArray
+    rows: pd.Index
+    columns: list[str]
+
+
+class _CheckedData(PandasData):
+    """Rows that need no more checks. Making pandas objects of them waits until one is wanted."""
+
+    def __init__(self, endog: FloatArray, exog: Labelled) -> None:
+        self.endog, self.exog, self._labelled = endog, exog.values.view(), exog
+        self.exog.flags.writeable = False  # the fit reads the same memory
+        self.const_idx, self.k_constant = None, 0
+        self._cache: dict[str, object] = {}
+
+    @cached_property
+    def orig_endog(self) -> pd.Series:
+        return pd.Series(self.endog, self._labelled.rows, copy=False)
+
+    @cached_property
+    def orig_exog(self) -> pd.DataFrame:
+        return pd.DataFrame(*self._labelled, copy=False)
+
+
 class ModelBase(GenericLikelihoodModel):
     """A statsmodels model whose parameters are named apart from its columns."""
 
-    def _attach(
-        self, endog: FloatArray, exog: pd.DataFrame, outcome: str, names: list[str]
-    ) -> None:
-        super().__init__(
-            pd.Series(endog, exog.index, copy=False), exog, missing="none", hasconst=False
-        )
+    def _attach(self, endog: FloatArray, exog: Labelled, outcome: str, names: list[str]) -> None:
+        self._checked = _CheckedData(endog, exog)
+        super().__init__(endog, exog.values, missing="none", hasconst=False)
         self.data.xnames, self.data.ynames = list(names), outcome
         self.nparams = len(names)
+
+    def _handle_data(self, *given: object) -> PandasData:
+        return vars(self).pop("_checked")
 
     def initialize(self) -> None:
         """Do nothing: statsmodels' version assumes an intercept."""
