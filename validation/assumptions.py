@@ -1,6 +1,7 @@
 """Where a method's assumptions fail: how often the fit warns, and whether its remedy covers."""
 
 import re
+import warnings
 from functools import partial
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy.special import ndtri
 
 import statsurv as ss
 from validation.competing_risks import right_censored
-from validation.study import FEWEST_SILENT, Study, watch
+from validation.study import FEWEST_SILENT, Study
 
 REMEDY = {"cov_type": "jackknife", "use_t": True}
 
@@ -20,17 +21,17 @@ def covers(res, term, true):
 
 
 def outcome(model, term, true, remedy=None, **options):
-    """Fit. If that warns, `remedy` takes the result, and tells whether the advice covers."""
-    res, warned = watch(partial(model.fit, **options))
-    covered = covers(res, term, true)
-    advised = remedy(res) if warned and remedy else covered
-    row = {"bias": res.params[term] - true, "covered": covered, "warned": warned}
+    """Fit. If that warns, `remedy` takes the result and the words, and tells whether it covers."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        res = model.fit(**options)
+    said, covered = " ".join(str(one.message) for one in caught), covers(res, term, true)
+    advised = remedy(res, said) if said and remedy else covered
+    row = {"bias": res.params[term] - true, "covered": covered, "warned": bool(said)}
     return row | {"advised": advised if remedy else np.nan}
 
 
-def said(res, pattern):
-    """Find a number in the summary's notes."""
-    found = re.search(pattern, " ".join(str(res.summary()).split()))
+def number(pattern, said):
+    found = re.search(pattern, said)
     return found and float(found[1])
 
 
@@ -38,7 +39,7 @@ def causes(data, true):
     given = ss.Surv(data["time"], data["cause"]), data.drop(columns=["time", "cause"])
     term = given[1].columns[0]
 
-    def alone(res):
+    def alone(res, said):
         return covers(ss.FineGray(*given).fit(), term, true)
 
     return outcome(ss.CompetingRisksModel(*given), f"cause1.{term}", true, alone)
@@ -73,8 +74,8 @@ def late_entry(first, rng, n=1500):
 def current_status(n, rng):
     data = ss.simulate.transformation(n, visits=1, effects={"x1": 0.5, "x2": -0.7}, seed=rng)
 
-    def shrunk(res):
-        estimate = res.params["x2"] / (said(res, r"divide them by (\d+\.\d+)") or 1.0)
+    def shrunk(res, said):
+        estimate = res.params["x2"] / (number(r"divide them by (\d+\.\d+)", said) or 1.0)
         return abs(estimate + 0.7) < ndtri(0.975) * res.bse["x2"]
 
     model = ss.TransformationModel(ss.Interval(data["left"], data["right"]), data[["x1", "x2"]])
@@ -90,7 +91,7 @@ def case_cohort(subcohort, skewed, rng, n=2500):
     model = ss.TransformationModel.from_formula(
         "Surv(time, case) ~ x", data, sampling=ss.TwoPhase(by="case")
     )
-    return outcome(model, "x", 0.6, lambda res: covers(model.fit(n_boot=6, **REMEDY), "x", 0.6))
+    return outcome(model, "x", 0.6, lambda *_: covers(model.fit(n_boot=6, **REMEDY), "x", 0.6))
 
 
 def clinics(sizes, treated, rng):
@@ -102,9 +103,9 @@ def clinics(sizes, treated, rng):
     ended = ss.Surv(np.minimum(time, end), time < end)
     model = ss.TransformationModel(ended, pd.DataFrame({"x": x[clinic]}))
 
-    def refitted(res):
+    def refitted(res, said):
         again = model.fit(groups=clinic, n_boot=12, **REMEDY)
-        multiple = said(res, r"Take (\d+\.\d) jackknife") if treated else None
+        multiple = number(r"Take (\d+\.\d) jackknife", said) if treated else None
         return abs(again.tvalues["x"]) < multiple if multiple else covers(again, "x", 0.0)
 
     return outcome(model, "x", 0.0, refitted, groups=clinic)
@@ -166,7 +167,7 @@ TABLES = {
 
 
 def main():
-    study = Study("assumptions", "Where assumptions fail", replicates=400)
+    study = Study("assumptions", "Where assumptions fail", replicates=300)
     for title, (about, designs) in TABLES.items():
         rows = {name: summarize(study.run(one)) for name, one in designs.items()}
         table = pd.DataFrame(rows).T.rename_axis("design").dropna(axis=1, how="all")
