@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from statsurv.inference.curves.smoothing import KERNELS, Smoother, choose_bandwidth
+from statsurv.inference.curves.smoothing import KERNELS, RateBand, Smoother, choose_bandwidth
 
 PLACES = 1 + (np.arange(4000) + 0.5) / 1000
 TIMES = np.array([1.0, 1.2, 3.0, 4.9, 5.0])
@@ -40,3 +40,10 @@ def test_a_wavier_rate_gets_a_narrower_kernel():
         optimum = (15 * 2 / 500 / (speed**4 / 2)) ** 0.2
         assert chosen(2 + np.sin(speed * (PLACES - 1))) == pytest.approx(optimum, rel=0.25)
     assert chosen(np.full(4000, 2.0)) == pytest.approx(2.0)
+
+
+def test_a_rate_that_dips_at_an_end_has_the_upper_limit_of_its_own_logarithm():
+    estimate, z = np.array([0.5, 0.3, 0.0]), 1.959964
+    upper = RateBand(estimate, np.full(3, 0.1), np.full(3, 0.5)).limits(0.05)[1]
+    assert_allclose(upper[:2], estimate[:2] * np.exp(z * 0.1 / estimate[:2]), rtol=1e-6)
+    assert_allclose(upper[2], 0.25 * np.expm1(z * 0.1 / 0.25), rtol=1e-6)

@@ -74,7 +74,8 @@ class RateBand:
     """Intervals for a smoothed rate that cannot be negative.
 
     They have the skew of the log scale, taken from `nearby`, the scaled-up rate. That is the
-    estimate itself except near an end, where the estimate can be 0 and have no logarithm.
+    estimate itself except near an end, where the estimate can be 0 and have no logarithm. An
+    estimate that dips there has too small an error, so its upper limit has its own, greater skew.
     """
 
     estimate: FloatArray
@@ -82,10 +83,12 @@ class RateBand:
     nearby: FloatArray
 
     def limits(self, alpha: float) -> tuple[FloatArray, FloatArray]:
-        lower, upper = WaldBand(self.nearby, self.se, "log").limits(alpha)
+        dipped = np.clip(self.estimate, self.nearby / 2, self.nearby)
+        lower = WaldBand(self.nearby, self.se, "log").limits(alpha)[0]
+        upper = WaldBand(dipped, self.se, "log").limits(alpha)[1]
         with np.errstate(invalid="ignore"):
-            shift = self.estimate - self.nearby
-        return np.clip(lower + shift, 0.0, self.estimate), np.maximum(upper + shift, self.estimate)
+            lower, upper = lower + (self.estimate - self.nearby), upper + (self.estimate - dipped)
+        return np.clip(lower, 0.0, self.estimate), np.maximum(upper, self.estimate)
 
 
 def choose_bandwidth(
