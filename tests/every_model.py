@@ -27,6 +27,7 @@ MODELS = {
     "proportional-rate": ("ProportionalRateModel", RECURRENT, {"subject": "id"}),
     "shape-size": ("ShapeSizeModel", RECURRENT, {"subject": "id"}),
     "frailty": ("FrailtyModel", EXACT, {"groups": "centre"}),
+    "joint": ("JointModel", EXACT, MARKER),
 }
 WITH_MARKER = ("measurement-error", "joint")
 TIMES = ("start", "time", "left", "right", "t")

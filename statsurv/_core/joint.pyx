@@ -13,6 +13,7 @@ from libc.math cimport INFINITY, M_PI, exp, expm1, log, sqrt
 
 import numpy as np
 
+from statsurv._core.simd cimport exp_of
 from statsurv._core.vectors cimport dot
 
 cdef double LARGEST_ETA = 200.0  # so that a node of probability 0 has finite derivatives
@@ -46,7 +47,7 @@ cdef class _Subject:
     cdef const double[:, :, ::1] factor, curve
     cdef double effect
     cdef Py_ssize_t r, n, begin, before, terms
-    cdef double[::1] within, squares, posterior, rate, work
+    cdef double[::1] within, squares, posterior, rate, work, eta
     cdef double[:, ::1] u, theta, risk, residual, of_event, of_marker, of_interval
     cdef double[:, :, ::1] second
 
@@ -58,11 +59,12 @@ cdef class _Subject:
         self.curve, self.error, self.effect = integrand.curve, integrand.error, integrand.effect
         self.n, self.r = n, self.basis.shape[1]
         self.within, self.squares, self.posterior, self.rate, self.work = np.empty((5, n))
+        self.eta = np.empty((np.diff(integrand.first).max() + 1) * n)
         self.theta, self.residual, self.of_event, self.of_marker, self.of_interval = np.empty(
             (5, self.r, n)
         )
         self.u, self.second = np.ones((self.r + 1, n)), np.empty((self.r, self.r, n))
-        self.risk = np.empty((np.diff(integrand.first).max() + 1, n))
+        self.risk = np.empty_like(self.eta).reshape(-1, n)
 
     cdef void evaluate(self, Py_ssize_t i) noexcept nogil:
         """Add to `posterior` the log-likelihood given each of `u`."""
@@ -88,15 +90,17 @@ cdef class _Subject:
         _fill(survived, 0.0, n)
         _fill(&self.within[0], 0.0, n)
         for k in range(self.terms):
-            row = &self.risk[k, 0]
+            row = &self.eta[k * n]
             _fill(row, 0.0, n)
             for a in range(r):
                 _add(row, self.effect * self.basis[self.time[self.begin + k], a],
                      &self.theta[a, 0], n)
             for q in range(n):
-                row[q] = exp(min(row[q], LARGEST_ETA))
+                row[q] = min(row[q], LARGEST_ETA)
+        exp_of(&self.eta[0], &self.risk[0, 0], self.terms * n)
+        for k in range(self.terms):
             _add(survived if k < self.before else &self.within[0],
-                 self.hazard[self.begin + k], row, n)
+                 self.hazard[self.begin + k], &self.risk[k, 0], n)
         cdef double constant = self.count[i] * log(2 * M_PI * self.error[g]) / 2
         for q in range(n):
             self.squares[q] /= 2 * self.error[g]
