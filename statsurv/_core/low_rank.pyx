@@ -6,11 +6,12 @@ ordered by `hi`. `late` lists those that begin after their stratum does, ordered
 
 from libc.string cimport memset
 
+from statsurv._core.simd cimport Output, vectorized
 from statsurv._core.vectors cimport dot
 
 
-cdef inline void _add_outer(
-    double* running, double sign, const double* values, Py_ssize_t c, const double* u, Py_ssize_t r
+cdef inline vectorized _add_outer(
+    Output running, double sign, const double* values, Py_ssize_t c, const double* u, Py_ssize_t r
 ) noexcept nogil:
     cdef Py_ssize_t a, k
     cdef double value
@@ -21,8 +22,8 @@ cdef inline void _add_outer(
                 running[a * r + k] += value * u[k]
 
 
-cdef inline void _add_product(
-    double* out, double sign, const double* running, Py_ssize_t c, const double* u, Py_ssize_t r
+cdef inline vectorized _add_product(
+    Output out, double sign, const double* running, Py_ssize_t c, const double* u, Py_ssize_t r
 ) noexcept nogil:
     cdef Py_ssize_t a
     for a in range(c):

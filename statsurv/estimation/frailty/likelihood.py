@@ -169,12 +169,9 @@ class FrailtyLikelihood(MarginalLikelihood):
 
     def _missing(self, state: FrailtyState, at: IntArray, change: FloatArray) -> FloatArray:
         """Multiply a change in the jumps by the missing information. Sums are linear in jumps."""
-        jumps, sum_up = np.zeros(len(state.jumps)), partial(self.causes[0].state, state.params)
+        jumps = np.zeros(len(state.jumps))
         jumps[at] = change
-        if self.is_stepwise:
-            sums = sum_up(jumps).sums
-        else:  # which visits the positive jumps only
-            sums = sum_up(jumps.clip(0)).sums - sum_up((-jumps).clip(0)).sums
+        sums = self.causes[0].state(state.params, jumps).sums
         return self._in_jumps(state, at, self._covariance_product(state, self.terms.pool(sums)))
 
     def subject_changes(self, current: Evaluation, at: IntArray, along: FloatArray) -> FloatArray:

@@ -1,7 +1,8 @@
 """The log-likelihood of all causes, with its gradient and Hessian."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 from typing import cast
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from statsurv._typing import FloatArray, IntArray
 from statsurv.estimation.hazard import Problem
-from statsurv.estimation.npmle import stepwise, terms, varying
+from statsurv.estimation.npmle import interpolated, stepwise, terms, varying
 from statsurv.estimation.npmle.layout import BARRIER, Spans, span_weights
 from statsurv.estimation.npmle.sums import Border, State, Sums
 from statsurv.estimation.npmle.systems import System, SystemParts
@@ -46,6 +47,8 @@ class Likelihood:
         each = zip(layout, problem.predictors, problem.transformations, strict=True)
         if like is not None and like.problem.predictors is problem.predictors:
             self.causes: list[Sums] = like.causes
+        elif interpolated.applies(layout, problem.predictors):
+            self.causes = [interpolated.InterpolatedSums(spans, one) for spans, one, _ in each]
         else:
             self.causes = [
                 stepwise.StepwiseSums(spans, predictor, g.is_identity)
@@ -126,6 +129,8 @@ class Likelihood:
 
         With `jumps_only` it may spare the derivatives in the coefficients, and then holds them.
         """
+        if interpolated.has_many_jumps(self.causes, self.events[at]):
+            return self._iterative_system(current, at, gradient)
         given, origin = (current.states, self.split(at)), self.origin[at]
         if not self.is_stepwise:
             in_time = cast(list[varying.VaryingSums], self.causes)
@@ -143,6 +148,22 @@ class Likelihood:
             return parts.sparse(node, rows)
         among, diagonal = stepwise.densify(origin, node, rows)
         return parts.dense(among, np.abs(diagonal) + np.abs(node))
+
+    def _iterative_system(self, current: Evaluation, at: IntArray, gradient: FloatArray) -> System:
+        """Multiply by the Hessian of terms in time, and solve roughly as if they were constant."""
+        causes, none = cast(list[interpolated.InterpolatedSums], self.causes), np.empty(0)
+        means = tuple(map(interpolated.InterpolatedSums.mean_predictor, causes, current.states))
+        constant, states = Likelihood(replace(self.problem, predictors=means), self.layout), []
+        for sums, state, mean in zip(constant.causes, current.states, means, strict=True):
+            # The predictor's shift has divided each risk.
+            hessian = state.hessian * np.exp(mean.shift * np.array([[2], [2], [1], [1]]))
+            plain = sums.state(none, state.jumps)
+            states.append(replace(plain, gradient=state.gradient, hessian=hessian))
+        rough = constant.system(replace(current, params=none, states=states), at, gradient, True)
+        given = causes, current.states, self.split(at)
+        borders = self.border(current.states, at), interpolated.shared_border(*given)
+        among = partial(interpolated.times_among, *given)
+        return interpolated.IterativeSystem(rough, among, self.parts(current, at, gradient, *borders))
 
     def held_border(self, n_jumps: int) -> Border:
         """Stand in for the derivatives in coefficients that are held."""

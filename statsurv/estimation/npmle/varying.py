@@ -8,6 +8,7 @@ import numpy as np
 
 from statsurv._checks import fits_in_memory
 from statsurv._core import pieces
+from statsurv._progress import slowly
 from statsurv._typing import FloatArray, IntArray
 from statsurv.estimation.npmle.layout import Spans
 from statsurv.estimation.npmle.sums import BEFORE, BOTH, WITHIN, Border, State, Sums, new_table
@@ -16,19 +17,24 @@ from statsurv.estimation.predictor import Predictor, Product, Stepwise, Varying,
 LARGEST_ETA = 700.0  # keeps exp finite where a row is not at risk, and the value is never used
 
 
-class _Patch:
+class Patch:
     """Some spans' pieces, at the points of `at` that they reach."""
 
-    def __init__(self, sums: "VaryingSums", params: FloatArray, at: IntArray, part: slice) -> None:
+    def __init__(
+        self, sums: "VaryingSums", params: FloatArray, at: IntArray, part: slice, whole: bool = True
+    ) -> None:
+        """Unless `whole`, leave out what lies before the intervals."""
         spans = sums.spans
         first = spans.first[part.start : part.stop + 1]
         ends = np.searchsorted(at, spans.ends[first[0] : first[-1]], side="right")
+        if not whole:
+            ends[:, 0] = ends[:, 1]
         begin = min(ends[:, 0].min(), len(at) - 1)
         self.part, self.columns = part, slice(begin, max(ends[:, 2].max(), begin + 1))
         self.first, self.ends = first - first[0], ends - begin
         rows, ticks = spans.row[first[0] : first[-1]], spans.ticks[at[self.columns]]
         self.block = sums.predictor.block(params, rows, ticks)
-        self.n_exact = int(np.clip(spans.n_exact - part.start, 0, len(first) - 1))
+        self.n_exact = whole * int(np.clip(spans.n_exact - part.start, 0, len(first) - 1))
         last = self.first[1 : self.n_exact + 1] - 1
         self.events = last, self.ends[last, 1] - 1
         eta = np.ascontiguousarray(self.block.eta)
@@ -73,11 +79,11 @@ class VaryingSums(Sums):
         for some in blocks(n - begin, n_points * len(self.spans.row) // max(n, 1)):
             yield slice(begin + some.start, begin + some.stop)
 
-    def _patches(self, params: FloatArray, at: IntArray) -> Iterator[_Patch]:
-        return (_Patch(self, params, at, part) for part in self.parts(len(at)))
+    def _patches(self, params: FloatArray, at: IntArray) -> Iterator[Patch]:
+        return (Patch(self, params, at, part) for part in slowly(list(self.parts(len(at)))))
 
     def _support(self, jumps: FloatArray) -> IntArray:
-        return np.flatnonzero((jumps > 0) | self.spans.origin)
+        return np.flatnonzero((jumps != 0) | self.spans.origin)
 
     def state(self, params: FloatArray, jumps: FloatArray) -> State:
         at, eta = self._support(jumps), [np.empty(0)]
@@ -174,7 +180,7 @@ def among_jumps(
         in_jumps, of_causes = np.zeros((part.stop - part.start, m)), []
         for sums, state, at, own in zip(causes, states, support, slots, strict=True):
             shift = sums.spans.n_own - n_own
-            patch = _Patch(sums, state.params, at, slice(part.start + shift, part.stop + shift))
+            patch = Patch(sums, state.params, at, slice(part.start + shift, part.stop + shift))
             found = patch.jacobian(state.jumps[at], state.hessian[2:, patch.part])
             in_jumps[:, own][:, patch.columns] = found[0]
             of_causes.append(found[1])

@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from statsurv._core import low_rank
+from statsurv._core import low_rank, matrices
 from statsurv._progress import slowly
 from statsurv._typing import BoolArray, FloatArray, IntArray
 from statsurv.estimation.predictor import BLOCK_CELLS, Block, Product, Varying
@@ -260,7 +260,9 @@ class InterpolatedRisks(Risks):
 
 
 def _exp(eta: FloatArray) -> FloatArray:
-    return np.exp(np.minimum(eta, LARGEST_ETA, out=eta), out=eta)
+    risk = np.empty(eta.shape)
+    matrices.exp(np.minimum(eta, LARGEST_ETA, out=eta).ravel(), risk.ravel())
+    return risk
 
 
 def _skeleton(coefficients: FloatArray, functions: FloatArray) -> skeleton.Skeleton | int:

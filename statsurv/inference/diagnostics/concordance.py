@@ -5,10 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from statsurv._core.concordance import count_pairs
+from statsurv._progress import slowly
+from statsurv.inference.diagnostics.moving_pairs import TIE, count_in_time
 from statsurv._typing import BoolArray, FloatArray, IntArray
 from statsurv.estimation.follow_up import FollowUp
 from statsurv.estimation.hazard import UNKNOWN, HazardEstimate
-from statsurv.estimation.predictor import Predictor, Stepwise, Varying, blocks
+from statsurv.estimation.predictor import Predictor, Product, Stepwise, Varying, blocks
 from statsurv.inference.diagnostics.episodes import combine
 from statsurv.inference.diagnostics.fitted import censoring_weights, staying
 
@@ -37,6 +39,12 @@ def concordance(
     """
     pairs, weights = _pairs(follow_up, counted, spared), follow_up.by_row(weights)
     distinct, rank = np.unique(risk, return_inverse=True)
+    rows, signed, is_case, _ = _steps(pairs, weights)
+    return _share(*count_pairs(rank[rows], signed, is_case, np.zeros(len(distinct) + 1)), weights)
+
+
+def _steps(pairs: _Pairs, weights: FloatArray) -> tuple[IntArray, FloatArray, BoolArray, IntArray]:
+    """Give each step's row, its signed weight and whether it is a case, and the cases' times."""
     # Backwards in time, a row joins at its stop and leaves at its start, before that time's cases.
     leaves = pairs.start >= pairs.time.min(initial=np.iinfo(np.intp).max)
     rows = np.concatenate([pairs.others, pairs.others[leaves], pairs.cases])
@@ -44,10 +52,9 @@ def concordance(
         -np.concatenate([2 * pairs.stop + 1, 2 * pairs.start[leaves] + 1, 2 * pairs.time])
     )
     joined, changes = len(pairs.others), len(rows) - len(pairs.cases)
-    signed = weights[rows]
+    signed, is_case = weights[rows], order >= changes
     signed[joined:changes] *= -1
-    tree = np.zeros(len(distinct) + 1)
-    return _share(*count_pairs(rank[rows[order]], signed[order], order >= changes, tree), weights)
+    return rows[order], signed[order], is_case, pairs.time[order[is_case] - changes]
 
 
 def concordance_of_fit(estimate: HazardEstimate, cause: int) -> float:
@@ -72,21 +79,25 @@ def concordance_of_predictor(
     counted: BoolArray | None = None,
     spared: BoolArray | None = None,
 ) -> float:
-    """Rank by η. One that changes within rows is compared at each case, in O(rows × cases)."""
+    """Rank by η. One that changes within rows is compared at the time of each case."""
     if isinstance(predictor, Stepwise):
         risk = combine(predictor.x, params) + predictor.offset
         return concordance(follow_up, weights, risk, counted, spared)
     assert isinstance(predictor, Varying)
     pairs, weights = _pairs(follow_up, counted, spared), follow_up.by_row(weights)
+    if isinstance(predictor, Product):
+        rows, signed, is_case, time = _steps(pairs, weights)
+        ticks = time % len(follow_up.times)
+        return _share(*count_in_time(predictor, params, rows, signed, is_case, ticks), weights)
     concordant = total = 0.0
-    for part in blocks(len(pairs.cases), len(pairs.others)):
+    for part in slowly(list(blocks(len(pairs.cases), len(pairs.others))), "Concordance"):
         cases, time = pairs.cases[part], pairs.time[part]
         later = (pairs.start[:, None] < time) & (time <= pairs.stop[:, None])
         used = np.flatnonzero(later.any(axis=1))
         rows = np.append(cases, pairs.others[used])
         eta = predictor.block(params, rows, time % len(follow_up.times)).eta
         lead = eta.diagonal() - eta[len(cases) :]
-        wins = (lead > 1e-12) + (np.abs(lead) <= 1e-12) / 2  # matrix products round unevenly
+        wins = (lead > TIE) + (np.abs(lead) <= TIE) / 2
         concordant += weights[rows[len(cases) :]] @ (wins * later[used]) @ weights[cases]
         total += weights[rows[len(cases) :]] @ later[used] @ weights[cases]
     return _share(concordant, total, weights)
