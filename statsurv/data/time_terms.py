@@ -136,9 +136,12 @@ class GeneralPaths:
         """Write a term's column as a sum of a few products, if that is accurate."""
         paths = replace(self, rows=self.rows[[n for n in self.design.variables if n != self.time]])
 
+        def at_pairs(rows: IntArray, times: IntArray) -> FloatArray:
+            return np.nan_to_num(paths(rows, times)[:, j])  # incomplete rows give NaN
+
         def evaluate(rows: IntArray, times: IntArray) -> FloatArray:
-            values = paths(rows.repeat(len(times)), np.tile(times, len(rows)))[:, j]
-            return np.nan_to_num(values).reshape(len(rows), len(times))  # of incomplete rows
+            values = at_pairs(rows.repeat(len(times)), np.tile(times, len(rows)))
+            return values.reshape(len(rows), len(times))
 
         read = (paths.rows[one] for one in self.design.term_variables(term) if one != self.time)
         ranks = [pd.factorize(one, sort=one.dtype != object)[0] for one in read]
@@ -148,6 +151,8 @@ class GeneralPaths:
             )
             of_time = np.column_stack([self.times, self.times.argsort().argsort()])
             found = skeleton.interpolate(evaluate, np.column_stack([ends, *ranks]), of_time)
+            if found is None or not found.holds_throughout(at_pairs):
+                return None
         except ValueError:  # it is not defined at some time, when that row may not be at risk
             return None
-        return None if found is None else (found.at_nodes, found.basis)
+        return found.at_nodes, found.basis

@@ -10,10 +10,6 @@ from statsurv._core import risk_sets as kernels
 from statsurv._saved import saved
 from statsurv._typing import BoolArray, FloatArray, IntArray
 from statsurv.estimation.follow_up import FollowUp
-from statsurv.estimation.predictor import BLOCK_CELLS
-
-MOST_BLOCK_ROWS = 1024
-ENTRY_BAND = 128  # rows that enter within this many jumps of each other may share a block
 
 
 @saved("cox.risk-set-changes")
@@ -88,21 +84,6 @@ class RiskSets:
         row, jump, sign, restart = row[:size], jump[:size], sign[:size], np.zeros(size + 1, bool)
         restart[0] = restart[ends[self.opens]] = True
         return Changes(row, jump, sign, restart[:size], joins[self.events])
-
-    @cached_property
-    def tiles(self) -> list[tuple[IntArray, slice]]:
-        """Cover the risk sets with rectangles of rows and jumps. No row is in two."""
-        rows = np.flatnonzero(self.lo < self.hi)
-        rows = rows[np.lexsort((self.hi[rows], self.lo[rows] // ENTRY_BAND))]
-        tiles = []
-        while len(rows):
-            ahead = rows[:MOST_BLOCK_ROWS]
-            lo, hi = np.minimum.accumulate(self.lo[ahead]), np.maximum.accumulate(self.hi[ahead])
-            cells = (hi - lo) * np.arange(1, len(ahead) + 1)
-            size = min(max(int(cells.searchsorted(BLOCK_CELLS)), 16), len(ahead))
-            tiles.append((rows[:size], slice(lo[size - 1], hi[size - 1])))
-            rows = rows[size:]
-        return tiles
 
 
 def _count_up_to(keys: IntArray, values: IntArray) -> IntArray:

@@ -190,7 +190,10 @@ def shared_border(
 
 
 def times_among(
-    causes: list[InterpolatedSums], states: Sequence[State], support: list[IntArray], jumps: FloatArray
+    causes: list[InterpolatedSums],
+    states: Sequence[State],
+    support: list[IntArray],
+    jumps: FloatArray,
 ) -> FloatArray:
     """Multiply by the negative Hessian in the jumps, but for the exact events' own part."""
     edges = pairwise(np.cumsum([0, *map(len, support)]))
@@ -211,11 +214,12 @@ def times_among(
 class IterativeSystem(MarginalSystem):
     """For many jumps: conjugate gradients, preconditioned as if each row's η were constant."""
 
-    def __init__(
-        self, constant: System, among: Operator, parts: SystemParts
-    ) -> None:
+    def __init__(self, constant: System, among: Operator, parts: SystemParts) -> None:
         """`constant` is the system of that model, which has no coefficients."""
-        whole, metric = Border(parts.score, parts.border, parts.corner), parts.metric[len(parts.origin):]
+        whole, metric = (
+            Border(parts.score, parts.border, parts.corner),
+            parts.metric[len(parts.origin) :],
+        )
         super().__init__(constant, partial(_excess, constant, among), whole, metric)
 
     def preconditioner(self, free: BoolArray, damping: float) -> Operator:

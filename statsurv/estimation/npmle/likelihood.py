@@ -163,7 +163,9 @@ class Likelihood:
         given = causes, current.states, self.split(at)
         borders = self.border(current.states, at), interpolated.shared_border(*given)
         among = partial(interpolated.times_among, *given)
-        return interpolated.IterativeSystem(rough, among, self.parts(current, at, gradient, *borders))
+        return interpolated.IterativeSystem(
+            rough, among, self.parts(current, at, gradient, *borders)
+        )
 
     def held_border(self, n_jumps: int) -> Border:
         """Stand in for the derivatives in coefficients that are held."""

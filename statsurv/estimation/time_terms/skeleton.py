@@ -24,6 +24,8 @@ ROUNDS = 6
 PROBES = 4  # times at which every row is checked
 SAMPLED = 28  # rows or times along each feature
 BINS = 512
+SCATTERED, FEWEST_SCATTERED = 4, 20_000  # cells that are checked in each row, and in all
+GOLDEN = (5**0.5 - 1) / 2  # whose multiples spread evenly
 
 Evaluate = Callable[[IntArray, IntArray], FloatArray]  # some rows at some times: (rows, times)
 
@@ -34,6 +36,21 @@ class Skeleton(NamedTuple):
     nodes: IntArray
     at_nodes: FloatArray  # (rows, nodes)
     basis: FloatArray  # (times, nodes)
+
+    def holds_throughout(self, at_pairs: Callable[[IntArray, IntArray], FloatArray]) -> bool:
+        """Check each row at times of its own, given the function at pairs of a row and a time.
+
+        A sharp bend that moves with the row can lie between probes that all rows share.
+        """
+        n, size = len(self.at_nodes), _largest(self.at_nodes)[:, 0]
+        for part in blocks(max(SCATTERED * n, FEWEST_SCATTERED), self.basis.shape[1]):
+            steps = np.arange(part.start, part.stop)
+            rows, times = steps % n, (steps * GOLDEN % 1 * len(self.basis)).astype(np.intp)
+            errors = np.einsum("ik,ik->i", self.at_nodes[rows], self.basis[times])
+            errors -= at_pairs(rows, times)
+            if not (np.abs(errors) <= 10 * TOLERANCE * size[rows]).all():
+                return False
+        return True
 
 
 def interpolate(evaluate: Evaluate, of_row: FloatArray, of_time: FloatArray) -> Skeleton | None:

@@ -6,13 +6,13 @@ import numpy as np
 
 from statsurv._core.concordance import count_pairs
 from statsurv._progress import slowly
-from statsurv.inference.diagnostics.moving_pairs import TIE, count_in_time
 from statsurv._typing import BoolArray, FloatArray, IntArray
 from statsurv.estimation.follow_up import FollowUp
 from statsurv.estimation.hazard import UNKNOWN, HazardEstimate
 from statsurv.estimation.predictor import Predictor, Product, Stepwise, Varying, blocks
 from statsurv.inference.diagnostics.episodes import combine
 from statsurv.inference.diagnostics.fitted import censoring_weights, staying
+from statsurv.inference.diagnostics.moving_pairs import TIE, count_in_time
 
 
 class _Pairs(NamedTuple):
