@@ -37,12 +37,12 @@ def count_in_time(
     order, centre, half = _tree(points)
     place = np.empty(len(points), dtype=np.intp)
     place[order] = np.arange(len(order))
-    tree = points[order], centre, half, TIE, np.zeros(len(centre) + len(order))
+    points, held = points[order], np.zeros(len(centre) + len(order))
     found, done = np.zeros(2), 0
     for begin in slowly(range(0, len(rows), STEPS_AT_ONCE), "Concordance"):
         part = slice(begin, begin + STEPS_AT_ONCE)
-        steps = place[rows[part]], weights[part], is_case[part]
-        found += count_moving_pairs(*steps, directions[done:], *tree)
+        steps = place[rows[part]], weights[part], is_case[part], directions[done:]
+        found += count_moving_pairs(*steps, points, centre, half, TIE, held)
         done += int(is_case[part].sum())
     return found[0], found[1]
 
@@ -50,7 +50,7 @@ def count_in_time(
 def _tree(points: FloatArray) -> tuple[IntArray, FloatArray, FloatArray]:
     """Halve each box along its longest side. Some points are repeated, to fill the leaves."""
     depth = ((len(points) - 1) // LEAF).bit_length()
-    order = np.arange(-(-len(points) // 2**depth) * 2**depth) % len(points)
+    order: IntArray = np.arange(-(-len(points) // 2**depth) * 2**depth) % len(points)
     centre, half = np.zeros((2, 2 ** (depth + 1), points.shape[1]))
     for level in range(depth + 1):
         nodes, order = slice(2**level, 2 ** (level + 1)), order.reshape(2**level, -1)
