@@ -207,6 +207,9 @@ class Source:
             spec = list(parsed.right)
         if isinstance(spec, list) and all(map(_is_term, spec)):
             return Equation.of_terms(spec, self, self.env, time)
+        if (whole := self._whole_matrix(spec, prefix or option)) is not None:
+            self.frame = whole
+            return Equation.of_columns(dict(whole.items()))
         given = {}
         for name, values in frames.named_columns(spec, prefix or option).items():
             aligned = self.column(values, option)
@@ -219,6 +222,21 @@ class Source:
             added = pd.DataFrame(new, self.frame.index, copy=False)
             self.frame = pd.concat([self.frame, added], axis=1) if len(self.labels) else added
         return Equation.of_columns(given)
+
+    def _whole_matrix(self, spec: Any, prefix: str) -> pd.DataFrame | None:
+        """Take a first matrix of plain numbers at once, since it may have very many columns."""
+        index = self.frame.index
+        if len(self.labels) or getattr(spec, "ndim", 0) != 2 or len(spec) != len(index):
+            return None
+        if type(spec) is np.ndarray and spec.dtype.kind in "fi":
+            names = [f"{prefix}{j + 1}" for j in range(spec.shape[1])]
+            spec = pd.DataFrame(spec, index, names, copy=False)
+        if not (isinstance(spec, pd.DataFrame) and spec.index.equals(index)):
+            return None
+        is_plain = all(isinstance(one, np.dtype) and one.kind in "fi" for one in set(spec.dtypes))
+        if not (is_plain and spec.columns.is_unique) or columns.SAS_ZERO in spec.to_numpy():
+            return None
+        return frames.as_frame(spec)
 
     def add(self, name: Hashable, values: pd.Series | np.ndarray) -> None:
         """Add a column, leaving the user's frame as it is."""

@@ -3,6 +3,7 @@
 import ast
 import keyword
 import re
+from collections import Counter
 from collections.abc import Container, Hashable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
@@ -56,7 +57,7 @@ def _parse(formula: str, dot: tuple[Hashable, ...]) -> Formula:
         return stand_ins.setdefault(code, f"f{len(stand_ins)}")
 
     pieces, masked, idle, previous = list(_pieces(formula)), [], [], None
-    for text, is_factor in pieces:
+    for at, (text, is_factor) in enumerate(pieces):
         if text == "^" and previous:
             raise ValueError(
                 f"{previous}^ crosses {previous} with itself, which adds nothing. For a power, "
@@ -68,21 +69,58 @@ def _parse(formula: str, dot: tuple[Hashable, ...]) -> Formula:
         if not is_factor:
             masked.append({"^": "**", "%in%": ":"}.get(text, text))
         elif text == ".":
-            masked.append(f"({' + '.join(stand_in(quote(name)) for name in dot) or stand_in('.')})")
+            summed = " + ".join(stand_in(quote(name)) for name in dot) or stand_in(".")
+            beside = [one for one, _ in pieces[max(at - 1, 0) : at + 2]]
+            masked += (summed if _is_summand(beside, 1) else f"( {summed} )").split()
         else:
             masked.append(stand_in(_normalized(text)))
+    masked, runs = _joined(masked)
     try:
         found = patsy.ModelDesc.from_formula(" ".join(masked))
+    except RecursionError:
+        raise ValueError(
+            "The formula has too many terms in brackets or interactions. Make them columns."
+        ) from None
     except patsy.PatsyError as error:
         hint = " Put arithmetic inside I(), as in I(age / 10)." if "number" in error.message else ""
         raise ValueError(f"Cannot read the formula {formula!r}: {error.message}.{hint}") from None
     codes = {name: code for code, name in stand_ins.items()}
-    left, right = (
-        tuple(tuple(codes[one.code] for one in term.factors) for term in side if term.factors)
-        for side in (found.lhs_termlist, found.rhs_termlist)
-    )
+
+    def expanded(side: list[patsy.Term]) -> Iterator[Term]:
+        for names in ([one.code for one in term.factors] for term in side if term.factors):
+            if names[0] in runs:
+                yield from ((codes[name],) for name in runs[names[0]])
+            else:
+                yield tuple(codes[name] for name in names)
+
+    left, right = tuple(expanded(found.lhs_termlist)), tuple(expanded(found.rhs_termlist))
     has_intercept = patsy.INTERCEPT in found.rhs_termlist
     return Formula(left, right, has_intercept, (".", True) in pieces, tuple(idle))
+
+
+def _is_summand(tokens: list[str], at: int) -> bool:
+    """Tell whether a token is added as it is, and not crossed or removed."""
+    before, after = tokens[max(at - 1, 0) : at], tokens[at + 1 : at + 2]
+    return before in (["+"], ["~"]) and after in ([], ["+"], ["-"])
+
+
+def _joined(masked: list[str]) -> tuple[list[str], dict[str, list[str]]]:
+    """Let the first of a run of added factors stand for all, if none occurs elsewhere.
+
+    patsy takes quadratic time over a sum, and runs out of stack at about 500 terms.
+    """
+    counts, kept, runs, depth = Counter(masked), list[str](), dict[str, list[str]](), 0
+    for at, token in enumerate(masked):
+        depth += (token == "(") - (token == ")")
+        if depth or token[0] != "f" or counts[token] > 1 or not _is_summand(masked, at):
+            kept.append(token)
+        elif kept[-1] == "+" and len(kept) > 1 and kept[-2] in runs:
+            kept.pop()
+            runs[kept[-1]].append(token)
+        else:
+            kept.append(token)
+            runs[token] = [token]
+    return kept, runs
 
 
 def _pieces(formula: str) -> Iterator[tuple[str, bool]]:
@@ -118,6 +156,8 @@ def _pieces(formula: str) -> Iterator[tuple[str, bool]]:
 
 def _normalized(code: str) -> str:
     """Space Python code as patsy does, since it names the coefficients."""
+    if code.isidentifier():
+        return code
     try:
         ast.parse(code, mode="eval")
     except SyntaxError:

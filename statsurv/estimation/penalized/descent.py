@@ -100,13 +100,12 @@ class Descent:
         history: deque[tuple[FloatArray, _Iterate]] = deque(maxlen=MEMORY)
         for iteration in range(maxiter + 1):
             swept, violation = self._sweep(columns, penalty, params, point)
-            # A last tiny step is not worth a pass, unless it makes or unmakes a zero.
             is_done = violation <= self._tolerance
-            if iteration == maxiter or (is_done and ((swept.params == 0) == (params == 0)).all()):
+            if iteration == maxiter or violation == 0:
                 break
             history.append((swept.params - params, swept))
             found = None
-            if len(history) > 1 and not is_done:
+            if len(history) > 1:
                 trial = self._extrapolate(columns, penalty, history)
                 found = self._search(penalty, params, point, trial, 1)
                 if found is None:
@@ -162,7 +161,7 @@ class Descent:
         longest = np.abs(change).max()
         if not np.isfinite(longest):
             return None
-        length = min(1.0, (LONGEST_STEP + np.abs(point.eta).max()) / longest)
+        length = min(1.0, (LONGEST_STEP + np.abs(point.eta).max()) / (longest or 1.0))
         for _ in range(tries):
             moved = to.params if length == 1 else params + length * (to.params - params)
             trial = self.likelihood.at(point.eta + length * change, point)

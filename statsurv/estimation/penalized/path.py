@@ -9,7 +9,7 @@ from statsurv._typing import BoolArray, FloatArray
 from statsurv.estimation.penalized.descent import Descent, Minimum
 from statsurv.estimation.penalized.penalties import ElasticNet
 
-TOL = 1e-5  # enough to compare the fits; the chosen one is then refined
+TOL = 1e-4  # enough to compare the fits; the chosen one is then refined
 LEAST_LASSO = 1e-3  # as a share of the ridge, which alone makes no coefficient 0
 
 
