@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from statsurv.models.shape_size import ShapeSizeModel
     from statsurv.models.survfit import survfit
     from statsurv.models.transformation import TransformationModel
+    from statsurv.scikit_learn import SurvivalEstimator
     from statsurv.transformations import BoxCox, Logarithmic
 
 __version__ = "0.1.0"
@@ -47,6 +48,7 @@ __all__ = [
     "ProportionalRateModel",
     "ShapeSizeModel",
     "Surv",
+    "SurvivalEstimator",
     "TransformationModel",
     "TwoPhase",
     "datasets",
@@ -74,6 +76,7 @@ _HOMES = {
     "ProportionalRateModel": "models.proportional_rate",
     "ShapeSizeModel": "models.shape_size",
     "Surv": "data.outcome",
+    "SurvivalEstimator": "scikit_learn",
     "TransformationModel": "models.transformation",
     "TwoPhase": "data.two_phase",
     "load": "models.saving",

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cache
+from typing import ClassVar
 
 import numpy as np
 from scipy.optimize import brentq
@@ -11,12 +12,12 @@ from statsurv._saved import saved
 from statsurv._typing import FloatArray
 from statsurv.estimation.estimate import Estimate, Settings
 from statsurv.estimation.linalg import invert
+from statsurv.estimation.penalized.firth import firth_penalty
 from statsurv.estimation.penalty import Penalty
 from statsurv.inference.covariance import NO_DATA
 
 PRECISION = 1e-6  # of a limit, as a share of its distance from the estimate
 MOST_STEPS = 12  # outwards, each to at most four times as far
-SHORTFALL = 1e-3  # of deviance that solvers' tolerances may explain
 
 
 class _NoMaximumError(Exception):
@@ -44,6 +45,8 @@ class ProfileLikelihood:
     penalty: Penalty | None
     known: Known
 
+    shortfall: ClassVar[float] = 1e-3  # of deviance that solvers' tolerances may explain
+
     def _value(self, estimate: Estimate) -> float:
         if estimate.loglike is None or not (estimate.converged or estimate.diverging.any()):
             return np.nan
@@ -69,7 +72,7 @@ class ProfileLikelihood:
             except ValueError:  # the hazards are out of range there
                 continue
             deviance = 2 * (self._value(self.estimate) - self._value(held))
-            if deviance > -SHORTFALL:
+            if deviance > -self.shortfall:
                 return max(deviance, 0.0)
         return np.nan
 
@@ -123,6 +126,15 @@ class ProfileLikelihood:
             near, far = far, far + (min(-1.5 * excess(far) / slope, 3 * far) if slope > 0 else far)
             far = max(far, 1.001 * near)
         return np.nan if failed else side * np.inf
+
+
+class FirthProfile(ProfileLikelihood):
+    """The same for Firth's penalized likelihood, which `solve` must maximize."""
+
+    shortfall = 0.5  # with intervals the penalty has small steps, so a held fit may lie higher
+
+    def _value(self, estimate: Estimate) -> float:
+        return super()._value(estimate) + firth_penalty(estimate)
 
 
 def design_effects(estimate: Estimate, covariance: FloatArray, least: float) -> FloatArray:

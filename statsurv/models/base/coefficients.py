@@ -166,6 +166,8 @@ class CoefficientResults(ResultsBase, Generic[OwnFit]):
         replicates : ndarray
             One row for each replicate; NaN, with a warning, for one that failed.
         """
+        if self._fit.is_firth:
+            raise ValueError("The replicates would lack Firth's correction. Use conf_int().")
         if seed is not None and rng is not None:
             raise ValueError("seed= and rng= are the same option. Give one of them.")
         if isinstance(rng, np.random.RandomState):

@@ -134,6 +134,8 @@ def fit_checks(fit: Fit, pending: Iterator[tuple[Test, str, Hashable]]) -> FitCh
         raise ValueError(
             "The tests need a fit that converged to finite coefficients; see its summary."
         )
+    if fit.is_firth:
+        raise ValueError("The tests start from a score of 0, so they need a fit without firth=.")
     tests = list(pending)
     if not tests:
         raise ValueError(

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -19,11 +19,12 @@ from statsurv.data.schema import Schema
 from statsurv.data.two_phase import SamplingReport
 from statsurv.estimation.estimate import Estimate
 from statsurv.estimation.follow_up import ORIGIN
+from statsurv.estimation.penalized.firth import solve_firth
 from statsurv.estimation.penalty import Penalty
 from statsurv.inference.covariance import MODEL_BASED, Covariance
 from statsurv.inference.curves.protocol import Curves
 from statsurv.inference.diagnostics.report import FitChecks
-from statsurv.inference.profile_likelihood import Known, ProfileLikelihood, design_effects
+from statsurv.inference.profile_likelihood import FirthProfile, Known, ProfileLikelihood, design_effects
 from statsurv.inference.units import Units
 from statsurv.models.base import small_samples
 from statsurv.models.base.covariates import Counted, Covariates
@@ -188,7 +189,16 @@ class Fit(ABC):
     @property
     def why_no_wald(self) -> str | None:
         """Why Wald tests are invalid, if they are. The profile likelihood then stands in."""
-        return None
+        if not self.is_firth:
+            return None
+        return (
+            "Wald's tests are unreliable where Firth's correction matters. Use pvalues, conf_int() "
+            "or lr_test_terms(), which come from the penalized profile likelihood."
+        )
+
+    @property
+    def is_firth(self) -> bool:
+        return bool(self.settings.get("firth"))
 
     @property
     def penalty(self) -> Penalty | None:
@@ -203,9 +213,11 @@ class Fit(ABC):
         known = Known()
         if self.why_no_likelihood_ratio or "nonrobust" not in self.estimator.cov_types:
             # Near separation the sandwich is far too small, so it may only widen the limits.
-            is_separated = self.penalty is not None or self.estimate.diverging.any()
+            is_separated = self.is_firth or self.penalty is not None or self.estimate.diverging.any()
             unit = self.units.weights.sum() / self.units.counts.sum()
             known.design_effects = design_effects(*given, unit if is_separated else 0.0)
+        if self.is_firth:
+            return FirthProfile(partial(solve_firth, self.estimator.estimate), *given, None, known)
         return ProfileLikelihood(self.estimator.estimate, *given, self.penalty, known)
 
     @property
@@ -296,6 +308,9 @@ class Fit(ABC):
     def find_notes(self) -> list[Note]:
         """List what the user must be told about this fit. A family extends it."""
         notes = [Note(str(self.summary.sampling))] if self.summary.sampling else []
+        if self.is_firth:
+            text = "Firth's correction: z, p-values and limits are from the penalized likelihood."
+            notes.append(Note(text))
         notes += [Note(text, ConvergenceWarning) for text in _failures(self)]
         doubts = (_weights_as_counts(self), _small_strata(self), *small_samples.doubts(self))
         return notes + [Note(text, UserWarning) for text in doubts if text]
@@ -327,10 +342,13 @@ class Fit(ABC):
 def _failures(fit: Fit) -> list[str]:
     estimate, drawn, found = fit.estimate, fit.covariance.replicates, []
     if estimate.diverging.any():
+        remedy = "Merge levels or drop it."
+        if fit.estimator.takes_penalty:
+            remedy = "Use fit(firth=True), merge levels or drop it."
         found.append(
             f"The coefficient of {listing(np.array(fit.names)[estimate.diverging])} "
             "may be infinite: the covariate separates earlier events from later ones or none. "
-            "Its estimate, standard error and Wald test mean nothing. Merge levels or drop it."
+            f"Its estimate, standard error and Wald test mean nothing. {remedy}"
         )
     if not estimate.converged:
         found.append(

@@ -43,6 +43,11 @@ def find_term(fit: Fit, wanted: str) -> list[int]:
 def likelihood_ratio(larger: Fit, smaller: Fit) -> tuple[float, float, int]:
     """Test one fit against another that it holds."""
     for one in (larger, smaller):
+        if one.is_firth:
+            raise ValueError(
+                "Firth's penalty differs between models, so two fits cannot be compared. Use "
+                "lr_test_terms() on the larger."
+            )
         if reason := one.why_no_likelihood_ratio:
             raise ValueError(reason)
     if not np.allclose(larger.summary.fingerprint, smaller.summary.fingerprint, rtol=1e-9, atol=0):

@@ -2,8 +2,9 @@
 
 import copy
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
@@ -18,6 +19,7 @@ from statsurv.data.reading import SHARED_OPTIONS, Needs, Options, read_sample
 from statsurv.data.sample import Sample
 from statsurv.data.source import Source
 from statsurv.estimation.estimate import Estimate, Settings
+from statsurv.estimation.penalized.firth import solve_firth
 from statsurv.inference.resampling import Resampling
 from statsurv.models.base.choosing import TransformationChoice
 from statsurv.models.base.estimator import Estimator
@@ -25,7 +27,7 @@ from statsurv.models.base.fit import Fit, SampleSummary
 from statsurv.models.base.results import SurvivalResults
 from statsurv.models.base.statsmodels_bases import Labelled, ModelBase, wrap
 from statsurv.models.penalized.fit import PenalizedFit
-from statsurv.models.penalized.problem import fit_regularized
+from statsurv.models.penalized.problem import fit_regularized, require_penalizable
 from statsurv.models.penalized.results import PenalizedResults
 from statsurv.models.penalized.selection import PenaltyChoice, Search
 
@@ -178,6 +180,7 @@ class SurvivalModel(ModelBase, Generic[OwnEstimator, OwnResults]):
         disp: bool = False,
         *,
         use_t: bool | None = False,
+        firth: bool = False,
     ) -> OwnResults:
         """Fit the model.
 
@@ -211,6 +214,10 @@ class SurvivalModel(ModelBase, Generic[OwnEstimator, OwnResults]):
             Test and bound the coefficients and curves by Student's t, on one degree of freedom
             fewer than there are clusters, or else subjects. A few heavy weights lower that to
             Satterthwaite's number.
+        firth : bool
+            Add half the log-determinant of the information to the likelihood, which keeps the
+            estimates finite under separation. Limits and p-values then come from that penalized
+            profile likelihood.
 
         Returns
         -------
@@ -223,15 +230,20 @@ class SurvivalModel(ModelBase, Generic[OwnEstimator, OwnResults]):
         kind = estimator.cov_type(cov_type, units.cluster is not None)
         plan = Resampling.of(n_boot, seed, n_jobs, progress)
         use_t = bool(choice("use_t", use_t, (False, True, None)))
+        solve: Callable[[Settings], Estimate] = estimator.estimate
+        given: dict[str, object] = {"optimizer": method, "maxiter": maxiter, "tol": tol}
+        if choice("firth", firth, (False, True)):
+            _check_firth(estimator, method, kind)
+            solve, given["firth"] = partial(solve_firth, solve), True
         with one_blas_thread():
             estimator.check_identified()
-            estimate = estimator.estimate(settings)
+            estimate = solve(settings)
             fit = self._fit_class(
                 estimator,
                 estimate,
                 estimator.covariance(kind, estimate, units, plan),
                 SampleSummary.of(estimator.data.sample, units),
-                {"optimizer": method, "maxiter": maxiter, "tol": tol},
+                given,
                 use_t,
             ).completed()
         if disp:
@@ -476,6 +488,17 @@ class SurvivalModel(ModelBase, Generic[OwnEstimator, OwnResults]):
     def predict(self, params: Any, exog: Any = None) -> FloatArray:
         """Refuse: a prediction needs the fitted baseline as well."""
         raise NotImplementedError("Coefficients alone cannot predict. Use fit().predict(...).")
+
+
+def _check_firth(estimator: Estimator, method: str, cov_type: str) -> None:
+    require_penalizable(estimator, "firth=True")
+    if method != "newton":
+        raise ValueError(f"firth=True has no method={method!r}. Leave that out.")
+    if cov_type in ("jackknife", "bootstrap"):
+        raise ValueError(
+            f"firth=True conflicts with cov_type={cov_type!r}, whose refits would lack the "
+            "correction. Leave it out: the limits come from the penalized likelihood."
+        )
 
 
 def _raise_warnings(fit: Fit) -> None:

@@ -39,6 +39,8 @@ def require_fit(fit: Fit, method: str) -> None:
         raise ValueError(NO_DATA)
     if fit.why_no_wald and fit.why_no_profile:
         raise ValueError(fit.why_no_wald)
+    if fit.is_firth:
+        raise ValueError(f"{method}() starts from a score of 0, so it needs a fit without firth=.")
     if not (fit.estimate.converged or fit.estimate.diverging.any()):
         raise ValueError(f"{method}() needs a fit that converged; see its summary.")
 

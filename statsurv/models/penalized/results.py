@@ -38,7 +38,7 @@ class PenalizedResults(SurvivalResults[PenalizedFit]):
         raise AttributeError(NO_ERRORS)
 
     cov_params = conf_int = bootstrap = get_prediction = standardize = _refuse
-    wald_test_terms = joint_test = effect = plot_effect = _refuse
+    wald_test_terms = joint_test = global_tests = lr_test_terms = _refuse
     bse = covjac = covjhj = property(_lack)
 
     def _shown(self) -> IntArray:
