@@ -46,6 +46,8 @@ def firth_penalty(estimate: Estimate) -> float:
 
 def solve_firth(solve: Solve, settings: Settings) -> Estimate:
     """Maximize the penalized likelihood. `solve` fits the model without a penalty."""
+    if not np.any(settings.hold):
+        solve(Settings())  # which names any coefficient without information
     first = solve(Settings(start=settings.start, hold=True))
     assert isinstance(first, HazardEstimate)
     free = settings.free(len(first.params))
@@ -56,8 +58,6 @@ def solve_firth(solve: Solve, settings: Settings) -> Estimate:
     tol = settings.tol or (TOL if free.all() else HELD_TOL)
     with np.errstate(all="ignore"):
         if not np.isfinite((start := objective.start(first)).value):
-            if settings.start is None:
-                solve(Settings())  # which names any coefficient without information
             raise ValueError("Firth's correction needs a start at which there is information.")
         maxiter = MAXITER if settings.maxiter is None else settings.maxiter
         found = maximize(objective, start, maxiter, tol, free, objective.is_at_kink)
