@@ -198,7 +198,7 @@ SECOND = LONG.index[LONG["id"].duplicated()][0]
 )
 def test_faults_are_named(data, formula, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
-        model(data, formula, **options)
+        model(data, formula, **options).fit()
 
 
 @pytest.mark.parametrize(

@@ -77,7 +77,8 @@ def _counted(fit: "Fit") -> tuple[int, str]:
 
 
 def _has_jackknife(fit: "Fit") -> bool:
-    return "jackknife" in fit.estimator.cov_types_for(fit.summary.n_clusters is not None)
+    kinds = fit.estimator.cov_types_for(fit.summary.n_clusters is not None)
+    return "jackknife" in kinds and not fit.is_firth
 
 
 def _few_clusters(fit: "Fit") -> str | None:
