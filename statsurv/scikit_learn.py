@@ -60,7 +60,7 @@ class SurvivalEstimator(BaseEstimator):
     >>> data = ss.datasets.load("veteran")
     >>> X, y = data[["karno", "age"]], data[["time", "status"]]
     >>> print(cross_val_score(ss.SurvivalEstimator(alpha=0.1), X, y, cv=3).mean().round(2))
-    0.71
+    0.69
     """
 
     def __init__(

@@ -1,5 +1,6 @@
+import inspect
 import pickle
-import subprocess
+import runpy
 import sys
 
 import numpy as np
@@ -59,7 +60,8 @@ def test_mistakes_are_named():
         ss.SurvivalEstimator().fit(X, Y).predict(X[TERMS[::-1]])
 
 
-def test_the_package_loads_without_scikit_learn():
-    code = "import sys; sys.modules['sklearn'] = None; from statsurv import *; SurvivalEstimator()"
-    run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
-    assert run.stderr.splitlines()[-1].startswith("ImportError: SurvivalEstimator needs scikit")
+def test_it_loads_without_scikit_learn_and_says_what_is_missing(monkeypatch):
+    monkeypatch.setitem(sys.modules, "sklearn.base", None)
+    loaded = runpy.run_path(inspect.getfile(ss.SurvivalEstimator))
+    with pytest.raises(ImportError, match="SurvivalEstimator needs scikit-learn"):
+        loaded["SurvivalEstimator"]()

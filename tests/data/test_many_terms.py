@@ -28,7 +28,9 @@ def test_a_thousand_columns_are_read_in_any_form():
     frame, time = pd.DataFrame(x).add_prefix("g"), np.arange(1.0, 21)
     data, summed = frame.assign(time=time, id=1), " + ".join(frame)
     models = [ss.TransformationModel(time, one) for one in (x, frame, frame.astype("Float64"))]
-    models += [ss.TransformationModel.from_formula(f"time ~ {one}", data) for one in (summed, ". - id")]
+    models += [
+        ss.TransformationModel.from_formula(f"time ~ {one}", data) for one in (summed, ". - id")
+    ]
     assert all(np.array_equal(model.exog, x) for model in models)
     with pytest.raises(ValueError, match="too many terms in brackets"):
         ss.TransformationModel.from_formula(f"time ~ ({summed}):id", data)

@@ -38,7 +38,9 @@ def test_one_event_among_two_subjects():
 
 def test_it_agrees_with_coxphf():
     data = ss.datasets.load("kidney")
-    res = ss.TransformationModel.from_formula("Surv(time, status) ~ age + female", data).fit(firth=True)
+    res = ss.TransformationModel.from_formula("Surv(time, status) ~ age + female", data).fit(
+        firth=True
+    )
     assert_allclose(res.params, [0.00179725, -0.83374155], atol=1e-6)
     assert_allclose(res.conf_int(), [[-0.015748, 0.020317], [-1.396123, -0.231061]], atol=1e-4)
 
@@ -109,7 +111,7 @@ def test_what_would_ignore_the_correction_is_refused():
         lambda: model.fit(firth=True, cov_type="bootstrap"),
     ]
     for call in calls:
-        with pytest.raises(ValueError, match="[Ff]irth"):
+        with pytest.raises(ValueError, match=r"[Ff]irth"):
             call()
     with pytest.raises(NotImplementedError, match="LocationScaleModel has no firth"):
         ss.LocationScaleModel.from_formula("Surv(time, status) ~ x0", DATA).fit(firth=True)

@@ -86,7 +86,10 @@ def test_a_seed_fixes_the_choice_whatever_the_workers(capsys):
     assert "Penalties" in capsys.readouterr().err
     with parallel_config(backend="threading"):
         assert model.select_penalty(**options, n_jobs=2).table.equals(one.table)
-    sparser, least = model.select_penalty(criterion="cv1se", **options), one.table["deviance"].idxmin()
+    sparser, least = (
+        model.select_penalty(criterion="cv1se", **options),
+        one.table["deviance"].idxmin(),
+    )
     within = one.table["deviance"] <= one.table.loc[least, ["deviance", "se"]].sum()
     assert sparser.alpha == one.table["alpha"][within].max() > one.alpha
 

@@ -21,6 +21,7 @@ from statsurv.data.formula.screening import without_coding
 from statsurv.data.formula.syntax import Term, label
 
 BeyondKnots = Literal["warn", "raise", "ignore"]
+MANY_COLUMNS = 20  # which pandas gives faster at once than one by one
 
 
 @saved("formula.variable")
@@ -208,8 +209,7 @@ class Design:
         if self.warning:
             warn(self.warning)
         if self.factors is None:
-            given = {name: columns.column(new, name, "The prediction") for name in self.types}
-            matrix = self._stack(given, len(new))
+            matrix = self._plain_matrix(new)
             if not np.isfinite(matrix).all():
                 complete = ~np.isnan(matrix).any(axis=1)
                 check_finite(matrix[complete], self.names, new.index[complete])
@@ -247,6 +247,15 @@ class Design:
                     raise ValueError(f"{problem}.")
                 warn(f"{problem}, which is extended. That soon becomes unreliable; ns() is safer.")
         return data, gaps
+
+    def _plain_matrix(self, new: pd.DataFrame) -> FloatArray:
+        names = self.variables
+        if len(names) > MANY_COLUMNS and new.columns.is_unique:
+            at = new.columns.get_indexer(names)
+            if at.min() >= 0 and set(new.dtypes.iloc[at]) <= {np.dtype(float), np.dtype(int)}:
+                return new.iloc[:, at].to_numpy(float, copy=True)
+        given = {name: columns.column(new, name, "The prediction") for name in names}
+        return self._stack(given, len(new))
 
     def _stack(self, data: Mapping[Hashable, pd.Series], n_rows: int) -> FloatArray:
         matrix = np.empty((n_rows, len(self.types)), order="F")

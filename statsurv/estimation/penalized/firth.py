@@ -15,7 +15,8 @@ from statsurv.estimation.hazard import HazardEstimate
 from statsurv.estimation.linalg import invert
 from statsurv.estimation.npmle import newton
 from statsurv.estimation.npmle.layout import lay_out
-from statsurv.estimation.npmle.likelihood import Evaluation, Likelihood
+from statsurv.estimation.npmle.likelihood import Evaluation
+from statsurv.estimation.npmle.proportional import likelihood_of
 from statsurv.estimation.npmle.solution import NpmleEstimate
 from statsurv.estimation.npmle.start import feasible, first_evaluation
 from statsurv.estimation.optimize import Objective, Solution, maximize, take_last_step
@@ -181,7 +182,7 @@ class _FullObjective(_FirthObjective):
 
     def __init__(self, solve: Solve, first: HazardEstimate, free: BoolArray) -> None:
         super().__init__(solve, first, free)
-        self.likelihood = Likelihood(self.problem, lay_out(self.problem))
+        self.likelihood = likelihood_of(self.problem, lay_out(self.problem))
         self.is_rough = bool(self.problem.follow_up.interval_censored.any())
         self.gains = list[float]()
 

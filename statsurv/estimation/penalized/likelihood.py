@@ -13,6 +13,7 @@ from statsurv.estimation.hazard import HazardEstimate, Problem
 from statsurv.estimation.npmle import newton
 from statsurv.estimation.npmle.layout import lay_out
 from statsurv.estimation.npmle.likelihood import Evaluation, Likelihood
+from statsurv.estimation.npmle.proportional import likelihood_of
 from statsurv.estimation.npmle.solution import solve_npmle
 from statsurv.estimation.npmle.start import feasible, first_evaluation
 from statsurv.estimation.npmle.systems import sum_from_start
@@ -89,7 +90,7 @@ class _Full(RowLikelihood):
         self.layout, self.rows = lay_out(problem), slice(None) if rows is None else rows
 
     def at(self, eta: FloatArray, near: Expansion | None) -> Expansion:
-        likelihood = Likelihood(self._posed(eta[:, self.rows]), self.layout)
+        likelihood = likelihood_of(self._posed(eta[:, self.rows]), self.layout)
         score, curvature = np.zeros((2, *eta.shape))
         point = self._start(likelihood, eta, near)
         if point.value == -np.inf:

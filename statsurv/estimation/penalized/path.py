@@ -10,6 +10,7 @@ from statsurv.estimation.penalized.descent import Descent, Minimum
 from statsurv.estimation.penalized.penalties import ElasticNet
 
 TOL = 1e-4  # enough to compare the fits; the chosen one is then refined
+MAXITER = 300
 LEAST_LASSO = 1e-3  # as a share of the ridge, which alone makes no coefficient 0
 
 
@@ -24,7 +25,10 @@ class Path:
     @classmethod
     def of(cls, descent: Descent, penalty: ElasticNet, guess: FloatArray, adaptive: bool) -> "Path":
         """With `adaptive`, divide each term's lasso by the size of a first, ridge estimate."""
-        descent, is_free = replace(descent, tol=TOL), penalty.lasso + penalty.ridge == 0
+        descent, is_free = (
+            replace(descent, tol=TOL, maxiter=MAXITER),
+            penalty.lasso + penalty.ridge == 0,
+        )
         held = ElasticNet(np.where(is_free, 0.0, np.inf), np.zeros(len(is_free)))
         start = descent.minimize(held, descent.at(guess))
         if adaptive:
@@ -42,7 +46,7 @@ class Path:
         return float(ratios.max()) * (1 + 1e-9)
 
     def fits(self, alphas: FloatArray) -> Iterator[Minimum]:
-        """Fit in turn. Stop after a failure, or once a lasso keeps as many terms as events."""
+        """Fit in turn. Stop after a failure, or once a fit is saturated."""
         found, before, descent = self.start, self.start, self.descent
         events = descent.event_share * descent.likelihood.problem.counts.sum()
         for number, alpha in enumerate(alphas):
@@ -58,7 +62,8 @@ class Path:
             if not found.converged:
                 return
             yield found
-            if not self.penalty.ridge.any() and np.count_nonzero(found.params) >= events:
+            kept = np.count_nonzero(found.params[self.penalty.lasso > 0])
+            if not self.penalty.ridge.any() and kept * self.penalty.events_for_term >= events:
                 return
 
     def _ahead(self, before: Minimum, last: Minimum, length: float, alpha: float) -> Minimum:

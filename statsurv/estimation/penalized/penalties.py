@@ -1,7 +1,7 @@
 """Penalties on standardized coefficients, for each subject."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -16,6 +16,8 @@ class ElasticNet:
 
     lasso: FloatArray
     ridge: FloatArray
+
+    events_for_term: ClassVar[float] = 1.0  # with fewer, a fit without ridge is saturated
 
     def times(self, alpha: float) -> Self:
         return replace(self, lasso=self.lasso * alpha, ridge=self.ridge * alpha)
@@ -36,6 +38,8 @@ class ElasticNet:
 
 class Scad(ElasticNet):
     """The lasso's part levels off, so that large coefficients are not shrunk."""
+
+    events_for_term = 4.0  # since unshrunk terms soon separate the events
 
     def slopes(self, params: FloatArray) -> FloatArray:
         falling = (SCAD_END * self.lasso - np.abs(params)) / (SCAD_END - 1)

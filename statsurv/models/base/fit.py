@@ -24,7 +24,12 @@ from statsurv.estimation.penalty import Penalty
 from statsurv.inference.covariance import MODEL_BASED, Covariance
 from statsurv.inference.curves.protocol import Curves
 from statsurv.inference.diagnostics.report import FitChecks
-from statsurv.inference.profile_likelihood import FirthProfile, Known, ProfileLikelihood, design_effects
+from statsurv.inference.profile_likelihood import (
+    FirthProfile,
+    Known,
+    ProfileLikelihood,
+    design_effects,
+)
 from statsurv.inference.units import Units
 from statsurv.models.base import small_samples
 from statsurv.models.base.covariates import Counted, Covariates
@@ -213,7 +218,9 @@ class Fit(ABC):
         known = Known()
         if self.why_no_likelihood_ratio or "nonrobust" not in self.estimator.cov_types:
             # Near separation the sandwich is far too small, so it may only widen the limits.
-            is_separated = self.is_firth or self.penalty is not None or self.estimate.diverging.any()
+            is_separated = (
+                self.is_firth or self.penalty is not None or self.estimate.diverging.any()
+            )
             unit = self.units.weights.sum() / self.units.counts.sum()
             known.design_effects = design_effects(*given, unit if is_separated else 0.0)
         if self.is_firth:

@@ -339,8 +339,8 @@ class SurvivalModel(ModelBase, Generic[OwnEstimator, OwnResults]):
         min_ratio : float, optional
             The path falls geometrically, from the penalty that keeps no term to this share of it.
             By default 0.001, or 0.05 with under two events for each term; a tenth of that for the
-            adaptive lasso, and a hundredth for ridge. It ends early once a fit has as many terms
-            as there are events.
+            adaptive lasso, and a hundredth for ridge. It ends early once a fit has a term for
+            each event, or with SCAD for every four.
         alphas : array_like, optional
             The penalties, in place of those two options.
         folds : int, str or array_like

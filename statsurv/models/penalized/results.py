@@ -12,6 +12,7 @@ from statsurv.graphics.forest import plot_forest
 from statsurv.models.base.reporting import Labels
 from statsurv.models.base.results import SurvivalResults
 from statsurv.models.base.summary import Summary, summarize
+from statsurv.models.base.tables import read_labels
 from statsurv.models.penalized.fit import PenalizedFit
 
 if TYPE_CHECKING:
@@ -74,8 +75,8 @@ class PenalizedResults(SurvivalResults[PenalizedFit]):
         """Draw the coefficients that `summary` shows, or with `exp` their ratios."""
         if not len(shown := self._shown()):
             raise ValueError("Every coefficient is 0, so there are none to plot.")
-        table, values = self._tabulated(labels, exp, alpha), self.summary_frame(exp)["coef"]
-        table = table[table["coef"].isin(values.iloc[shown])]
+        table, known = self.summary_frame(exp).iloc[shown], read_labels(self._fit, labels)
+        table = table.assign(variable=[known.get(name, name) for name in table.index], level="")
         return plot_forest(table, self._fit.ratio_label if exp else "Coefficient", exp, ax)
 
     def plot(self, *args: Any, **options: Any) -> "Figure":
