@@ -148,15 +148,27 @@ def one(design: Design, rng: np.random.Generator) -> dict[str, float] | None:
     return found
 
 
+def with_a_marker(rng: np.random.Generator) -> dict[str, float] | None:
+    subjects, visits = ss.simulate.measurement_error(N // 2, seed=rng)
+    marker = {"subject": "id", "measurements": visits, "marker": "w ~ t", "time": "t"}
+    res = ss.MeasurementErrorCox.from_formula(f"{EXACT} ~ z", subjects, **marker).fit()
+    if not res.mle_retvals["converged"]:
+        return None
+    added = res.score_test(rng.normal(size=(len(subjects), 2)))
+    in_time = res.test_proportional_hazards().table.loc["global", "pvalue"]
+    return rejections({"added columns": added.pvalue, "PH km": in_time})
+
+
 def main() -> None:
     study = Study("tables", "Tests of a fit, profile limits and effects", replicates=250)
     means = {name: study.run(partial(one, design)).mean() for name, design in DESIGNS.items()}
+    means[f"marker, n = {N // 2}"] = study.run(with_a_marker).mean()
     table = pd.DataFrame(means).T
     table = pd.concat([table, table.mean().to_frame("all designs").T]).rename_axis("design")
     about = f"""The share of true hypotheses that are rejected at 0.05, in {study.replicates}
         samples of about {N} subjects. x1 is binary and x2 normal. One of the two added columns is
         correlated with x2, and a scan has {N_SCANNED} genotypes in each sample. A blank is a test
-        that the design refuses."""
+        that the design refuses, or for the marker one that was not measured."""
     study.add(
         "Sizes of the tests of coefficients", table.filter(regex="global|lr|added|scan"), about
     )

@@ -1,5 +1,7 @@
 """The test that effects are constant in time."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,7 @@ from numpy.testing import assert_allclose
 import statsurv as ss
 from statsurv.inference.score_tests import EfficientScore
 from statsurv.models.base.statsmodels_bases import unwrap
+from tests.every_model import MARKER, clean
 
 COX = ss.TransformationModel.from_formula
 VETERAN = ss.datasets.load("veteran")
@@ -94,6 +97,22 @@ def test_it_is_the_score_test_in_the_model_with_terms_in_time(case, weights):
         rtol=2e-3,
         atol=1e-5,
     )
+
+
+@pytest.mark.parametrize("outcome", [EXACT, INTERVAL])
+def test_a_markers_test_allows_for_its_mixed_model(outcome):
+    data, visits = (one.query("id < 50") for one in clean("measurement-error"))
+    build = partial(ss.MeasurementErrorCox.from_formula, measurements=visits, **MARKER)
+
+    def scores(weight):
+        weights = np.where(data.index == 7, weight, 1.0)
+        estimate = unwrap(build(f"{outcome} ~ x1", data, weights=weights).fit())._fit.estimate
+        return estimate.time_scores(lambda t: np.column_stack([np.ones(len(t)), 1 + t.clip(0, 3)]))
+
+    low, middle, high = map(scores, (0.98, 1.0, 1.02))
+    (own, added), information = np.split(middle.terms()[7], 2), middle.information
+    left = added - information[2:, :2] @ np.linalg.solve(information[:2, :2], own)
+    assert_allclose(left, (high.score - low.score)[2:] / 0.04, rtol=5e-3, atol=1e-4)
 
 
 @pytest.mark.parametrize("transform", ["km", "rank"])

@@ -1,6 +1,6 @@
 """The hazard that a mismeasured marker induces, fitted after the marker's mixed model."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import Self
@@ -13,8 +13,10 @@ from statsurv.estimation.follow_up import ORIGIN, FollowUp, count_up_to
 from statsurv.estimation.hazard import HazardEstimate, Loadings, Problem
 from statsurv.estimation.measurement_error.calibration import Induced, Populations
 from statsurv.estimation.measurement_error.mixed import MixedFit
+from statsurv.estimation.scores import Scores, TimeBasis
 
 STEP = 1e-6  # relative change in the mixed model, by which the hazard fit is differenced
+REFIT_STEP = 1e-3  # the same where it is solved again, to stay above the solver's tolerance
 
 
 @saved("measurement-error.estimate")
@@ -59,16 +61,23 @@ class InducedEstimate(HazardEstimate):
     @cached_property
     def _responses(self) -> list[FloatArray]:
         """For each group, the derivatives of `params` and the jumps in those parameters."""
-        return [np.array(list(self._differences(g))) for g in range(len(self.populations))]
+        return self._slopes(lambda moved: np.concatenate(self.hazard.response(moved)), STEP)
 
-    def _differences(self, group: int) -> Iterator[FloatArray]:
+    def _slopes(self, change: Callable[[Problem], FloatArray], share: float) -> list[FloatArray]:
+        """Difference, for each group, what changes with its mixed model."""
+        groups = range(len(self.populations))
+        return [np.array([change(to) / size for to, size in self._moved(g, share)]) for g in groups]
+
+    def _moved(self, group: int, share: float) -> Iterator[tuple[Problem, float]]:
         populations, own = list(self.populations), self.populations[group]
-        sizes = np.full(own.n_params, STEP * np.sqrt(own.error + np.trace(own.cov)))
-        sizes[-1] = STEP
+        sizes = np.full(own.n_params, share * np.sqrt(own.error + np.trace(own.cov)))
+        sizes[-1] = share
         for size, step in zip(sizes, np.diag(sizes), strict=True):
             populations[group] = own.moved(step)
-            moved = replace(self.problem, predictors=(self.predictor.under(tuple(populations)),))
-            yield np.concatenate(self.hazard.response(moved)) / size
+            yield (
+                replace(self.problem, predictors=(self.predictor.under(tuple(populations)),)),
+                size,
+            )
 
     def _with_marker(self, influence: FloatArray, slopes: list[FloatArray]) -> FloatArray:
         total, members = influence.copy(), self.predictor.calibration.measurements.members
@@ -95,6 +104,16 @@ class InducedEstimate(HazardEstimate):
 
     def information(self) -> FloatArray:
         return self.hazard.information()
+
+    def time_scores(self, basis: TimeBasis) -> Scores:
+        plain = self.hazard.time_scores(basis)
+
+        def change(moved: Problem) -> FloatArray:
+            return self.hazard.resolve(moved).time_scores(basis).score - plain.score
+
+        return plain._replace(
+            terms=lambda: self._with_marker(plain.terms(), self._slopes(change, REFIT_STEP))
+        )
 
     def response(self, problem: Problem) -> tuple[FloatArray, FloatArray]:
         return self.hazard.response(problem)

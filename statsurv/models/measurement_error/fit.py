@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import Self
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
@@ -86,9 +86,6 @@ class MeasurementErrorFit(HazardFit):
     marker_model: MarkerModel | None = None
 
     title = "Cox Model with a Mismeasured Marker"
-    lacks: ClassVar[Mapping[str, str]] = {
-        "test_proportional_hazards": "its predictor is not linear. Use check_fit()"
-    }
 
     @property
     def induced(self) -> InducedEstimate:
