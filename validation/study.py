@@ -98,6 +98,16 @@ def estimates(
     return {**values, **{f"{name} se": error for name, error in errors.items()}, **flags}
 
 
+def of_curve(names: list[str], table: pd.DataFrame, warned: bool | None = None) -> dict[str, float]:
+    """Do the same for the rows of a tidy frame, with their own intervals."""
+    values, errors, lower, upper = (
+        dict(zip(names, table[column], strict=True))
+        for column in ("estimate", "se", "ci_lower", "ci_upper")
+    )
+    limits = {f"{name} lower": lower[name] for name in names}
+    return estimates(values, errors, warned) | limits | {f"{n} upper": upper[n] for n in names}
+
+
 def accuracy(drawn: pd.DataFrame, truth: Mapping[str, float]) -> pd.DataFrame:
     """Give bias, SD, mean standard error and coverage of 95% intervals.
 

@@ -41,11 +41,11 @@ def build(shape, causes, g, exact=0.0):
     if shape.startswith("entry"):
         data["entry"], options = rng.choice([0, 0, 0.25, 0.6], len(data)), {"entry": "entry"}
         data = data[~(data["right"] <= data["entry"])]
-    if shape == "unknown":
+    if shape.endswith("unknown"):
         data["cause"] = data["cause"].mask(
             (data["id"] % 3 == 0) & (data["left"] < data["right"]), -1
         )
-        options = {"unknown": -1}
+        options |= {"unknown": -1}
     rows, covariates = data, fixed(data)
     if shape == "long":
         switch = rng.uniform(0.1, 1.5, len(data))
@@ -85,6 +85,9 @@ CASES = [
     ("long", 2, BOXCOX, 0.3),
     ("time", 2, PH, 0.3),
     ("entry", 2, PH, 0.3),
+    ("entry", 2, PH, 1.0),
+    ("entry", 2, PO, 0.0),
+    ("entry and unknown", 2, PO, 0.3),
     ("entry and time", 2, PH, 0.3),
 ]
 every_case = pytest.mark.parametrize("case", CASES, ids=lambda case: "-".join(map(str, case)))

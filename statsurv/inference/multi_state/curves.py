@@ -207,7 +207,7 @@ class StateCurves(Curves):
         """Give the probability of every state: (states, curves, times)."""
         found = np.empty((len(self.states.labels), request.n_curves, len(request.points)))
         for product in self._products(request):
-            for curves, states in product.states(request.points, request.n_curves):
+            for curves, states in product.states(request.points, product.spans(request.n_curves)):
                 found[:, curves] = np.moveaxis(states, 2, 0)
         return found
 
@@ -216,13 +216,10 @@ class StateCurves(Curves):
             return self.hazards.evaluate(request)
         times, found = request.points, np.empty((request.n_curves, len(request.points)))
         for product in self._products(request):
-            for curves, states in product.states(times, request.n_curves):
-                found[curves] = states @ product.question.wanted
+            found[product.curves] = product.values(times, product.spans(request.n_curves))
         if request.which != "rmst":
             return np.minimum(found, 1.0, out=found)
-        if request.cause is None and request.entry is not None:  # as in every model, from time 0
-            found += np.minimum(request.entry[:, None], times)
-        return found
+        return found + _before_entry(request, times)
 
     def values(self, request: Request) -> FloatArray:
         return super().values(request) if request.which == "quantile" else self.evaluate(request)
@@ -253,7 +250,18 @@ class StateCurves(Curves):
         settings = [list(self._products(one)) for one in requests]
         most = min(TIMES_AT_ONCE, 4 * INFLUENCE_CELLS // (count * len(weights)))
         for at in (order[part] for part in runs(len(times), 1, most)):
-            each = np.stack([self.evaluate(replace(one, points=times[at])) for one in requests], 1)
+            each = np.empty((len(weights), count, len(at)))
+            for number, (one, products) in enumerate(zip(requests, settings, strict=True)):
+                found = errors.terms_of_mean(products, weights / weights.sum(), times[at])
+                each[:, number] = found + _before_entry(one, times[at])
             means[:, at] = np.tensordot(weights / weights.sum(), each, 1)
             covariance[at] = errors.covariance_of_means(settings, each, times[at], delta_method)
+        means = means.clip(0.0, times if requests[0].which == "rmst" else 1.0)
         return means, [Means(means, covariance)]
+
+
+def _before_entry(request: Request, times: FloatArray) -> FloatArray | float:
+    """As in every model, a restricted mean survival time is counted from time 0."""
+    if request.which != "rmst" or request.cause is not None or request.entry is None:
+        return 0.0
+    return np.minimum(request.entry[:, None], times)

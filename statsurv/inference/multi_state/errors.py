@@ -56,6 +56,24 @@ def standard_errors(
     return np.sqrt(np.maximum(variance, 0.0))
 
 
+def terms_of_mean(products: Iterable[Product], shares: FloatArray, times: FloatArray) -> FloatArray:
+    """Give the subjects' curves, for their mean: (subjects, times).
+
+    Many curves are taken in few spans, and shifted by the error that this makes in a sample of them.
+    """
+    found = np.empty((len(shares), len(times)))
+    for product in products:
+        curves, count = product.curves, len(product.curves)
+        if count <= MOST_DIFFERENTIATED or count * product.n_jumps <= EXACT_CELLS:
+            found[curves] = product.values(times, product.spans(count))
+            continue
+        found[curves] = product.values(times, ERROR_SPANS)
+        few, own = _representatives(product, shares, found[:, -1])
+        error = few.values(times, few.spans(len(few.curves))) - found[few.curves]
+        found[curves] += np.average(error, axis=0, weights=own[few.curves])
+    return found
+
+
 def covariance_of_means(
     settings: Sequence[Sequence[Product]],
     each: FloatArray,

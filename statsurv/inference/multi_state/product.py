@@ -62,10 +62,18 @@ class Product:
         entries = np.unique(self.entries[self.curves])
         return Grid.of(self.transitions, np.append(times, entries[entries < times.max()]), most)
 
-    def states(self, times: FloatArray, n_curves: int) -> Iterator[tuple[IntArray, FloatArray]]:
-        """Give blocks of curves, each with its (curves, times, states). `n_curves` counts all."""
+    def spans(self, n_curves: int) -> int | None:
+        """Choose how finely to evaluate so many curves in all. None visits every jump."""
         is_exact = self.n_jumps <= max(EXACT_CELLS // n_curves, FEW_JUMPS * len(self.transitions))
-        grid = self.grid(times, None if is_exact else SPANS)
+        return None if is_exact else SPANS
+
+    def values(self, times: FloatArray, most: int | None) -> FloatArray:
+        """Answer the question: (curves, times)."""
+        return np.vstack([states @ self.question.wanted for _, states in self.states(times, most)])
+
+    def states(self, times: FloatArray, most: int | None) -> Iterator[tuple[IntArray, FloatArray]]:
+        """Give blocks of curves, each with its (curves, times, states)."""
+        grid = self.grid(times, most)
         order, n_states = np.argsort(times), len(self.question.wanted)
         for block in self._blocks(len(grid.cell) + len(times) * n_states):
             each = [one.totals(at) for one, at in block._accumulations(grid)]
