@@ -27,6 +27,7 @@ nav:
   - Models:
       - models/transformation.md
       - models/competing-risks.md
+      - models/multi-state.md
       - models/cox-aalen.md
       - models/location-scale.md
       - models/recurrent-events.md

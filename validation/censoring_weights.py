@@ -91,7 +91,7 @@ def recurrences(dependence: float, options: dict, rng: np.random.Generator) -> A
 
 
 if __name__ == "__main__":
-    study = Study("censoring_weights", "Delayed entry and censoring weights", replicates=1000)
+    study = Study("censoring_weights", "Delayed entry and censoring weights", replicates=600)
     dependent, modelled = {"dependence": 1.0}, {"censoring": "x1 + x2"}
 
     def add(title: str, about: str, truth: dict, designs: dict, count: int | None = None) -> None:

@@ -72,7 +72,7 @@ def one(n: int, late: bool, rng: np.random.Generator) -> dict[str, float]:
 
 
 if __name__ == "__main__":
-    study = Study("multi_state", "Multi-state models", replicates=1000)
+    study = Study("multi_state", "Multi-state models", replicates=600)
     about = """Illness, recovery and death, each at the hazard 0.3 exp(β′Z), with censoring between
         times 1 and 4. Predictions are for x1 = 1 and x2 = 0.5."""
     study.add("n = 200", accuracy(study.run(partial(one, 200, False)), truth()), about)

@@ -145,7 +145,8 @@ def _check_counting_rows(
             ~is_first & np.roll(event, 1),
             index,
             "A subject is followed on after its event",
-            "For recurrent events use ProportionalRateModel.",
+            "For recurrent events use ProportionalRateModel, and for moves between states "
+            "MultiStateModel with state=, the state in which each row is spent.",
         )
     if not gaps:
         columns.refuse(

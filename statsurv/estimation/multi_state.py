@@ -15,12 +15,14 @@ from statsurv.estimation.cox.newton import MAXITER, TOL, PartialObjective
 from statsurv.estimation.cox.risk_sets import RiskSets
 from statsurv.estimation.cox.solution import PartialEstimate, solve_partial
 from statsurv.estimation.estimate import Settings, UnidentifiedError
-from statsurv.estimation.follow_up import FollowUp
+from statsurv.estimation.follow_up import ORIGIN, FollowUp
 from statsurv.estimation.hazard import HazardEstimate, Loadings, Problem
 from statsurv.estimation.optimize import Objective, maximize
 from statsurv.estimation.penalty import penalized
 from statsurv.estimation.quadratic import DenseQuadratic, Step, diagonal_units
 from statsurv.estimation.scores import Scores, TimeBasis
+
+FEW_AT_RISK = 5
 
 
 def of_transition(seen: FollowUp, at_risk: BoolArray, event: BoolArray) -> FollowUp:
@@ -28,6 +30,18 @@ def of_transition(seen: FollowUp, at_risk: BoolArray, event: BoolArray) -> Follo
     stop = seen.stop if at_risk.all() else np.where(at_risk, seen.stop, seen.start)
     right = np.where(event[seen.last_row], seen.left, seen.never)
     return replace(seen, right=right, stop=stop, event=event)
+
+
+def last_thin_event(sets: RiskSets, counts: FloatArray) -> int:
+    """Give the last tick of an event among a handful, before many more are at risk; or ORIGIN."""
+    size = sets.n_jumps + 1
+    at_risk = np.cumsum(np.bincount(sets.lo, counts, size) - np.bincount(sets.hi, counts, size))[
+        :-1
+    ]
+    lowered = np.cumsum(sets.opens) * counts.sum()  # so that each stratum has its own maximum
+    most_later = np.maximum.accumulate((at_risk - lowered)[::-1])[::-1] + lowered
+    is_thin = (at_risk < FEW_AT_RISK) & (most_later >= 4 * FEW_AT_RISK)
+    return int(sets.ticks[is_thin].max(initial=ORIGIN))
 
 
 def solve_multi_state(

@@ -183,7 +183,7 @@ def test_thin_early_risk_sets_are_warned_of_or_refused():
     data = draw(150, False).eval("start = start + 1").eval("stop = stop + 1")
     early = pd.DataFrame({"id": [-1, -2], "start": 0.1, "stop": [0.5, 1.5], "status": [2, 0]})
     data = pd.concat([early.assign(x=0, z=0.0), data])
-    with pytest.warns(UserWarning, match="fewer than 10 are at risk, as late as time 0.5"):
+    with pytest.warns(UserWarning, match=r"before most subjects have entered.*after time 0\.5:"):
         model(data, False).fit()
     with pytest.raises(ValueError, match=r"Everyone at risk at time 0\.5"):
         model(data.query("id != -2"), False)

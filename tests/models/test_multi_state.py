@@ -26,6 +26,9 @@ def test_illness_and_death_match_coxph():
     assert_allclose(res.llf, -6414.8185385, rtol=1e-9)
     assert res.transitions.to_numpy().tolist() == [[115, 860], [0, 103]]
     assert res.nobs == 1384
+    text = str(res.summary())
+    assert text.index("From ill") < text.index("std err") < text.index("Hazard ratio")
+    assert_allclose(res.global_tests().loc["lr", "statistic"], 2 * (6613.3489375 - 6414.8185385))
     ill = res.predict({"age": 70, "male": 1}, state="ill", times=[60, 240])
     assert_allclose(ill.iloc[0], [0.017338035032, 0.0054228737751], rtol=1e-6)
 

@@ -1,5 +1,7 @@
 """The probabilities of states, against R's riskRegression, matrix products and differences."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -143,3 +145,14 @@ def test_the_plot_stacks_every_state():
 def test_bad_requests_are_refused(asked, message):
     with pytest.raises(ValueError, match=message):
         fit(histories(80)).predict(NEW, times=TIMES, **asked)
+
+
+def test_a_curve_that_starts_among_a_handful_is_warned_of():
+    data = histories(200, recovery=False).eval("start = start + 1").eval("stop = stop + 1")
+    early = pd.DataFrame({"id": [-1], "start": 0.0, "stop": 0.5, "state": "ill", "to": "dead"})
+    res = fit(pd.concat([early.assign(x1=0, x2=0.0), data]))
+    with pytest.warns(UserWarning, match="only a handful are in the state 'ill'"):
+        assert (res.predict(NEW, times=2, start_state="ill") < 0.5).all(axis=None)
+    with warnings.catch_warnings(action="error"):
+        res.predict(NEW, times=2, start_state="ill", entry=1.5)
+        res.predict(NEW, times=2)

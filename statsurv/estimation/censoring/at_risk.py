@@ -43,6 +43,11 @@ class RiskCounts:
         self.surviving = np.where(total(np.sign(own)) > 0, total(own), 0.0)
         self.failing = np.bincount(self.stop, own * self.fails, size).astype(float)
         self.at_risk = self.surviving + self.failing
+        # Where all fail, S would fall to 0. No subject who stays spans such a time.
+        self.per_survivor = 1 / np.where(self.surviving > 0, self.surviving, np.inf)
+        steps = np.log1p(self.failing * self.per_survivor)
+        with np.errstate(divide="ignore"):
+            self.log_share = np.log(self.at_risk) + np.cumsum(steps) - steps  # log(Y / S)
 
 
 @saved("censoring.at-risk")
@@ -72,13 +77,8 @@ class _Weights(CensoringWeights):
         self.counts = counts = RiskCounts(seen, problem.weights, group.fails, group.members)
         self.stays, self.ends = np.flatnonzero(group.stays), seen.left[group.stays]
         self.ticks = group.after.ticks[::-1]
-        # Where all fail, S would fall to 0. No subject who stays spans such a time.
-        self.per_survivor = 1 / np.where(counts.surviving > 0, counts.surviving, np.inf)
         self.per_subject = 1 / np.where(counts.at_risk > 0, counts.at_risk, np.inf)
-        steps = np.log1p(counts.failing * self.per_survivor)
-        with np.errstate(divide="ignore"):
-            log_share = np.log(counts.at_risk) + np.cumsum(steps) - steps
-        log_share -= log_share.max(initial=0.0)
+        log_share = counts.log_share - counts.log_share.max(initial=0.0)
         self.log_of_jump, self.of_subject = log_share[self.ticks], np.zeros(seen.n_subjects)
         reached = np.where(problem.weights[self.stays] > 0, log_share[self.ends], np.inf)
         self.of_subject[self.stays] = np.exp(-reached)
@@ -93,7 +93,7 @@ class _Weights(CensoringWeights):
             here: FloatArray = np.subtract(
                 np.bincount(self.ticks, of_jump, size), np.bincount(self.ends, of_subject, size)
             )
-            later = (np.cumsum(here[::-1])[::-1] - here) * self.per_survivor
+            later = (np.cumsum(here[::-1])[::-1] - here) * counts.per_survivor
             running = np.cumsum(later * hazard - here * self.per_subject)
             column[:] = running[counts.stop] - running[counts.start]
             column -= later[counts.stop] * counts.fails

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from statsurv._checks import choice, listing
+from statsurv._checks import choice, listing, warn
 from statsurv._typing import FloatArray
 from statsurv.data.columns import where
 from statsurv.data.schema import NewRows
@@ -55,6 +55,7 @@ class StateCurves(Curves):
     states: States
     has_causes: bool  # every transition leaves the first state, and has its target's label
     tied: list[FloatArray] | None  # under Efron's rule, the events at each transition's jumps
+    thin_until: tuple[float, ...]  # each transition's last event among a handful at risk
     start: int
     state: int | None = None  # the one that was asked for
     entry: float | None = None  # for a request that has none
@@ -135,12 +136,23 @@ class StateCurves(Curves):
 
     def check(self, request: Request) -> None:
         super().check(request)
+        if request.which not in OF_ONE_HAZARD:
+            self._check_start(-np.inf if request.entry is None else request.entry.min())
         if request.entry is None:
             return
         if (late := request.rows.valid & (request.entry > self.last_time)).any():
             raise ValueError(
                 f"entry lies beyond the last observed time, {self.last_time:g}, where the data say "
                 f"nothing: {where(late, request.rows.index)}."
+            )
+
+    def _check_start(self, entry: float) -> None:
+        pairs = zip(self.states.transitions, self.thin_until, strict=True)
+        if (until := max(time for (origin, _), time in pairs if origin == self.start)) > entry:
+            warn(
+                f"Events occur while only a handful are in the state "
+                f"{self.states.labels[self.start]!r}, as late as time {until:g}. They distort the "
+                f"whole curve. Start it later, with entry= of more than {until:g}."
             )
 
     # From requests to products

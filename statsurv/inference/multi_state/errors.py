@@ -59,7 +59,7 @@ def standard_errors(
 def terms_of_mean(products: Iterable[Product], shares: FloatArray, times: FloatArray) -> FloatArray:
     """Give the subjects' curves, for their mean: (subjects, times).
 
-    Many curves are taken in few spans, and shifted by the error that this makes in a sample of them.
+    Many curves are taken in few spans, and shifted by the error that this makes in a sample.
     """
     found = np.empty((len(shares), len(times)))
     for product in products:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from statsurv._checks import fits_in_memory, listing
-from statsurv._typing import BoolArray
+from statsurv._typing import BoolArray, FloatArray
 from statsurv.data.levels import encode
 from statsurv.data.sample import Sample
 from statsurv.data.source import Source
@@ -19,7 +19,7 @@ from statsurv.models.base.notes import Facts, Note
 
 KEY = "censoring"
 SMALL_STRATUM = 10
-FEW_AT_RISK = 10
+FEW_EFFECTIVE, UNEQUAL = 100, 3  # events; and how many times fewer than there are
 
 
 class CensoringOptions:
@@ -102,31 +102,36 @@ def _check_regression(sample: Sample, fails: BoolArray) -> Iterator[str]:
 def _check_risk_sets(
     sample: Sample, design: CensoringDesign, fails: BoolArray, stays: BoolArray
 ) -> Iterator[str]:
-    """Find events among a handful at risk, each of which stands for many who enter later."""
-    seen, thin, empty = sample.follow_up, [], []
+    """Find events before most have entered, each of which stands for many unseen ones."""
+    seen, heavy, empty = sample.follow_up, [], []
     for code in np.unique(design.stratum[stays]):
         inside = design.stratum == code
         counts = RiskCounts(seen, sample.counts, fails, np.flatnonzero(inside))
-        most_later = np.append(np.maximum.accumulate(counts.at_risk[::-1])[-2::-1], 0.0)
-        has_event, first = counts.failing > 0, seen.left[stays & inside].min()
-        is_thin = has_event & (counts.at_risk < FEW_AT_RISK) & (most_later >= 4 * FEW_AT_RISK)
-        is_empty = has_event & (counts.surviving == 0) & (most_later > 0)
-        thin += seen.times[is_thin].tolist()
-        empty += seen.times[first:][is_empty[first:]].tolist()
-    if not (thin or empty):
+        ticks, last = np.flatnonzero(counts.failing), np.flatnonzero(counts.at_risk)[-1]
+        spanned = (seen.left[stays & inside].min() <= ticks) & (ticks < last)
+        empty += ticks[spanned & (counts.surviving[ticks] == 0)].tolist()
+        # The weights that censoring raises late in follow-up apply to few later events.
+        share = np.maximum.accumulate(counts.log_share)[ticks]
+        heavy += ticks[_too_unequal(np.exp(share.min() - share), counts.failing[ticks])].tolist()
+    if not (heavy or empty):
         return
-    time = max(thin + empty)
     advice = (
-        f"Start the analysis after time {time:g}: keep the rows that end later, and raise each "
-        "earlier entry to that start."
+        f"Start the analysis after time {seen.times[max(heavy + empty)]:.4g}: keep the rows that "
+        "end later, and raise each earlier entry to that start."
     )
     if empty:
         raise ValueError(
-            f"Everyone at risk at time {max(empty):g} has an event, before others enter, so the "
-            f"weights are infinite. {advice}"
+            f"Everyone at risk at time {seen.times[max(empty)]:g} has an event, before others "
+            f"enter, so the weights are infinite. {advice}"
         )
     yield (
-        f"Events occur while fewer than {FEW_AT_RISK} are at risk, as late as time {time:g}. Each "
-        f"stands for many who enter later, so estimates and standard errors are unreliable. "
-        f"{advice}"
+        "A few events occur before most subjects have entered. Each stands for many unseen ones, "
+        f"so the estimates and their standard errors are unreliable. {advice}"
     )
+
+
+def _too_unequal(weights: FloatArray, counts: FloatArray) -> BoolArray:
+    """Mark the first events, for as long as Kish's effective number from there on is too small."""
+    count, total, squares = (np.cumsum((counts * weights**k)[::-1])[::-1] for k in range(3))
+    is_few = total**2 < np.minimum(FEW_EFFECTIVE, count / UNEQUAL) * squares
+    return np.logical_and.accumulate(is_few)

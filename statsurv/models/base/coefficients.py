@@ -384,7 +384,8 @@ class CoefficientResults(ResultsBase, Generic[OwnFit]):
         if xname is not None:
             table.index = xname
         tables = self._tables(table, alpha)
-        tables.insert(1, self._ratios(table))
+        at = next((at for at, one in enumerate(tables) if one is table), 0)
+        tables.insert(at + 1, self._ratios(table))
         return summarize(self._fit, tables, self._overall_test(), yname, title)
 
     def _ratios(self, coefficients: pd.DataFrame) -> pd.DataFrame:

@@ -129,9 +129,9 @@ class SurvivalModel(ModelBase, Generic[OwnEstimator, OwnResults]):
                 own = list(inspect.signature(type(self).__init__).parameters)[3:-1]
                 valid = sorted({*own, *SHARED_OPTIONS} - self._refused.keys())
                 hint = " Pass it to fit()." if name in ("groups", "cov_type") else ""
+                hint = hint or suggestion("subject" if name == "id" else name, valid)
                 raise TypeError(
-                    f"{model} has no option {name!r}.{hint or suggestion(name, valid)} "
-                    f"Its options are {listing(valid, 40)}."
+                    f"{model} has no option {name!r}.{hint} Its options are {listing(valid, 40)}."
                 )
         return Options(**{name: options[name] for name in SHARED_OPTIONS if name in options})
 

@@ -15,7 +15,12 @@ from statsurv.data.states import Histories, States
 from statsurv.estimation.estimate import Settings, UnidentifiedError
 from statsurv.estimation.follow_up import FollowUp
 from statsurv.estimation.hazard import Problem
-from statsurv.estimation.multi_state import MultiStateEstimate, of_transition, solve_multi_state
+from statsurv.estimation.multi_state import (
+    MultiStateEstimate,
+    last_thin_event,
+    of_transition,
+    solve_multi_state,
+)
 from statsurv.inference.curves import baseline
 from statsurv.inference.curves.hazard import HazardCurves
 from statsurv.inference.diagnostics.report import FitChecks
@@ -89,16 +94,18 @@ class MultiStateFit(Fit):
     estimator: MultiStateEstimator
     estimate: MultiStateEstimate
     tied: list[FloatArray] | None = None  # under Efron's rule, the events at each jump
+    thin_until: tuple[float, ...] = ()  # each transition's last event among a handful at risk
 
     title = "Multi-State Model"
     curve_options = ("state", "start_state", "entry")
 
     def completed(self) -> Self:
-        tied = None
+        seen, tied = self.sample.follow_up, None
+        counts, sets = seen.by_row(self.sample.counts), [one.sets for one in self.estimate.parts]
         if self.estimator.ties == "efron":
-            counts = self.sample.follow_up.by_row(self.sample.counts)
-            tied = [one.sets.by_jump(counts[one.sets.events]) for one in self.estimate.parts]
-        return replace(super().completed(), tied=tied)
+            tied = [one.by_jump(counts[one.events]) for one in sets]
+        thin = seen.times[[last_thin_event(one, counts) for one in sets]]
+        return replace(super().completed(), tied=tied, thin_until=tuple(thin.tolist()))
 
     @property
     def key(self) -> str:
@@ -112,7 +119,13 @@ class MultiStateFit(Fit):
         estimator, states = self.estimator, self.estimator.states
         hazards = HazardCurves(*self.curve_basics, self.estimate, self.schema, estimator.labels)
         return StateCurves(
-            *self.curve_basics, hazards, states, estimator.has_causes, self.tied, states.initial
+            *self.curve_basics,
+            hazards,
+            states,
+            estimator.has_causes,
+            self.tied,
+            self.thin_until,
+            states.initial,
         )
 
     def curves_with(self, options: Mapping[str, Any]) -> StateCurves:
