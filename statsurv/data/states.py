@@ -107,7 +107,7 @@ def read_histories(
         raise ValueError(
             f"There are no transitions: {sample.labels.name!r} never differs from {spent.name!r}."
         )
-    _check_paths(sample, labels, origin, target)
+    _check_paths(sample, labels, origin, target, censored)
     sample = replace(sample, follow_up=replace(follow_up, event=moves))
     return sample, _histories(sample, labels, origin, target, _declared_order(spent, sample.labels))
 
@@ -165,7 +165,9 @@ def _refuse_overlap(parts: dict[str, pd.Series], subject: pd.Series, censored: H
         )
 
 
-def _check_paths(sample: Sample, labels: list[Any], origin: IntArray, target: IntArray) -> None:
+def _check_paths(
+    sample: Sample, labels: list[Any], origin: IntArray, target: IntArray, censored: Hashable
+) -> None:
     follow_up, n_states = sample.histories, len(labels)
     later = np.diff(follow_up.subject, prepend=-1) == 0
     before, moves = np.roll(target, 1), origin != target
@@ -185,12 +187,15 @@ def _check_paths(sample: Sample, labels: list[Any], origin: IntArray, target: In
         )
     if (bad := later & (origin != before) & (follow_up.start == np.roll(follow_up.stop, 1))).any():
         at = bad.argmax()
+        advice = "Each row must be spent in the state in which the one before it ended."
+        if not pd.isna(censored) and labels[origin[at]] == censored:
+            advice = f"If {censored!r} is a state, pass another label, or None, as censored=."
         _refuse(
             sample,
             bad,
             f"jumps from state {labels[before[at]]!r} to {labels[origin[at]]!r} at time "
             f"{follow_up.times[follow_up.start[at]]:g} without a transition",
-            "Each row must be spent in the state in which the one before it ended.",
+            advice,
         )
 
 

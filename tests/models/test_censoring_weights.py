@@ -107,7 +107,7 @@ def test_a_model_of_censoring_gives_cox_on_weighted_rows(recurrent, terms):
     ("recurrent", "late", "options"),
     [
         (False, True, {"strata": "site", "censoring_strata": "x"}),
-        (False, False, {"censoring": "x + z", "censoring_strata": "site"}),
+        (False, False, {"censoring": ["x", "z"], "censoring_strata": "site"}),
         (False, False, {"censoring": "x"}),
         (True, True, {"ties": "efron"}),
         (True, False, {"censoring": "z", "strata": "site", "ties": "efron"}),

@@ -130,6 +130,14 @@ def test_a_row_after_death_names_its_subject():
         fit(pd.concat([data, ghost]))
 
 
+def test_a_state_may_be_numbered_zero():
+    data, numbers = histories(80), {"well": 0, "ill": 1, "dead": 2}
+    numbered = data.assign(state=data["state"].map(numbers), to=data["to"].map(numbers))
+    with pytest.raises(ValueError, match="If 0 is a state"):
+        fit(numbered)
+    assert_allclose(fit(numbered, censored=None).params, fit(data).params)
+
+
 def test_a_rare_transition_is_named():
     data = histories(80, recovery=False)
     deaths = data.query("state == 'ill' and to == 'dead'").index

@@ -156,3 +156,15 @@ def test_a_curve_that_starts_among_a_handful_is_warned_of():
     with warnings.catch_warnings(action="error"):
         res.predict(NEW, times=2, start_state="ill", entry=1.5)
         res.predict(NEW, times=2)
+
+
+def test_a_stratum_in_which_nobody_leaves_a_state_is_warned_of():
+    res = fit(histories(80), strata="state")
+    with pytest.warns(UserWarning, match="Nobody was seen to leave 'ill'"):
+        res.predict(NEW.assign(state="well"), times=1, state="dead")
+
+
+def test_histories_are_no_outcome_by_which_to_judge_a_risk():
+    data = histories(80)
+    with pytest.raises(ValueError, match="Pass outcome="):
+        fit(data).evaluate(data.drop_duplicates("id"), times=1, cause="ill")

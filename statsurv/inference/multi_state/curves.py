@@ -138,6 +138,7 @@ class StateCurves(Curves):
         super().check(request)
         if request.which not in OF_ONE_HAZARD:
             self._check_start(-np.inf if request.entry is None else request.entry.min())
+            self._check_strata(request.rows)
         if request.entry is None:
             return
         if (late := request.rows.valid & (request.entry > self.last_time)).any():
@@ -153,6 +154,24 @@ class StateCurves(Curves):
                 f"Events occur while only a handful are in the state "
                 f"{self.states.labels[self.start]!r}, as late as time {until:g}. They distort the "
                 f"whole curve. Start it later, with entry= of more than {until:g}."
+            )
+
+    def _check_strata(self, rows: NewRows) -> None:
+        """Warn where a stratum has no transition out of a state that others leave."""
+        each = zip(self.states.transitions, self.hazards.estimate.baselines, strict=True)
+        entered, left = np.zeros((2, len(self.states.labels), len(rows.index)), dtype=bool)
+        entered[self.start] = True
+        for (origin, target), baseline in each:
+            occurs = np.diff(baseline.first)[rows.stratum] > 0
+            left[origin] |= occurs
+            entered[target] |= occurs
+        stuck = entered & ~left & self._occupied[:, None] & rows.valid
+        if not self.has_causes and stuck.any():
+            warn(
+                f"Nobody was seen to leave {self.states.labels[stuck.any(axis=1).argmax()]!r} in "
+                f"the stratum of {where(stuck.any(axis=0), rows.index)}, so the prediction takes "
+                "that state as absorbing. Merge strata. Each transition has its own baseline "
+                "without them."
             )
 
     # From requests to products

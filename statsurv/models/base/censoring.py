@@ -26,6 +26,8 @@ class CensoringOptions:
     """The two keywords, as equations and columns to read with the sample."""
 
     def __init__(self, source: Source, censoring: Any, strata: Any) -> None:
+        if isinstance(censoring, list | tuple) and all(isinstance(one, str) for one in censoring):
+            censoring = " + ".join(censoring) or None
         self.equations = {"": source.main} | ({} if censoring is None else {KEY: censoring})
         by = [] if strata is None else source.columns(strata, "censoring_strata")
         self.extra = {f"censoring_strata {j + 1}": values for j, values in enumerate(by)}

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from copy import copy
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -105,6 +106,8 @@ class MultiStateModel(SurvivalModel[MultiStateEstimator, MultiStateResults]):
             shared = self._shared_options(options)
             with one_blas_thread():
                 sample, histories = read_histories(source, equations, shared, state, censored)
+            # Histories are no outcome by which to judge a risk, so `evaluate` must be given one.
+            sample = replace(sample, schema=replace(sample.schema, response=None))
             prefixes = histories.states.names
         states = histories.states
         keys = _choose_equations(own, states.labels[1:] if state is None else prefixes, prefixes)
