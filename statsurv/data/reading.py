@@ -1,6 +1,6 @@
 """The one place where a model's data are checked, and incomplete rows are dropped."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from dataclasses import fields, replace
 from typing import Any, TypeVar
 
@@ -10,14 +10,15 @@ import pandas as pd
 from statsurv._allocator import reuse_freed_memory
 from statsurv._checks import choice
 from statsurv._typing import FloatArray, IntArray
-from statsurv.data import columns, frames, histories, labels, losses
+from statsurv.data import columns, histories, labels, losses
 from statsurv.data.formula.design import Design
 from statsurv.data.formula.equation import Equation
 from statsurv.data.formula.rows import Rows
 from statsurv.data.inputs import SHARED_OPTIONS, Inputs, Needs, Options
 from statsurv.data.levels import Levels, encode, factorize, per_group
 from statsurv.data.outcome import Times
-from statsurv.data.sample import Pieces, Sample
+from statsurv.data.plain import read_plain
+from statsurv.data.sample import Pieces, Sample, own_copy
 from statsurv.data.schema import OutcomeColumns, Schema
 from statsurv.data.source import Source
 from statsurv.data.time_terms import TimeTerms
@@ -49,6 +50,17 @@ def read_sample(
 ) -> Sample:
     """Check everything, drop incomplete rows once for all equations, and build the matrices."""
     choice("missing", options.missing, ("drop", "raise"))
+    is_main = len(equations) == 1 and equations.get("") is source.main
+    sample = read_plain(source, options, needs) if is_main else None
+    sample = sample or _read_any(source, equations, options, needs)
+    if needs.full_rank:
+        sample.check_rank()
+    return sample
+
+
+def _read_any(
+    source: Source, equations: Mapping[str, Any], options: Options, needs: Needs
+) -> Sample:
     given = Inputs(source, equations, options, needs)
     keep, n_missing, cohort = given.choose_rows()
     follow_up, pick, strata, ids, pieces = _follow(
@@ -92,7 +104,7 @@ def read_sample(
         follow_up,
         exog,
         np.zeros(len(index)) if given.offset is None else pick(given.offset),
-        _own_copy(rows, designs, exog, is_view=pick.is_everything),
+        own_copy(rows, designs, exog, is_view=pick.is_everything),
         pick.position,
         causes,
         weights,
@@ -110,8 +122,6 @@ def read_sample(
         cluster=None if pieces is None or given.cluster else pieces.subject,
         pieces=pieces,
     )
-    if needs.full_rank:
-        sample.check_rank()
     if needs.cluster is not None:
         cluster = sample.code_clusters(given.cluster, sample.position, follow_up.subject)
         return replace(sample, cluster=cluster)
@@ -174,24 +184,6 @@ def _no_events(given: Inputs, n_rows: int) -> str:
     if blamed := losses.blamed(given.gaps, ~np.isinf(given.times.right)):
         message += f" The rows with events lack {blamed}."
     return " ".join([message, *given.source.warnings])
-
-
-def _own_copy(
-    rows: Rows, designs: dict[str, Design], exog: dict[str, FloatArray], *, is_view: bool
-) -> pd.DataFrame:
-    """Part the columns from the user's data. What a matrix holds already is not held twice."""
-    held: dict[Hashable, np.ndarray | pd.api.extensions.ExtensionArray] = {}
-    for key, design in designs.items():
-        names = design.variables if design.is_plain else []
-        are_floats = [rows.data[name].dtype == np.float64 for name in names]
-        if names == list(rows.data) and all(are_floats):
-            return pd.DataFrame(exog[key], rows.index, frames.column_index(names), copy=False)
-        held |= {name: exog[key][:, j] for j, name in enumerate(names) if are_floats[j]}
-    for name, series in rows.data.items():
-        if name not in held:
-            values = series.to_numpy() if isinstance(series.dtype, np.dtype) else series.array
-            held[name] = values.copy() if is_view else values
-    return pd.DataFrame({name: held[name] for name in rows.data}, rows.index, copy=False)
 
 
 def _learn(

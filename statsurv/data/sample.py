@@ -10,7 +10,9 @@ import pandas as pd
 from statsurv._checks import listing
 from statsurv._saved import saved
 from statsurv._typing import BoolArray, FloatArray, IntArray
-from statsurv.data import columns
+from statsurv.data import columns, frames
+from statsurv.data.formula.design import Design
+from statsurv.data.formula.rows import Rows
 from statsurv.data.levels import encode, per_group
 from statsurv.data.rank import check_rank
 from statsurv.data.schema import Schema
@@ -168,3 +170,21 @@ class Sample:
         if codes.max() == 0:
             raise ValueError("groups has one value only; a covariance needs several clusters.")
         return per_group(codes, unit, np.unique(unit, return_index=True)[1], index, "groups")
+
+
+def own_copy(
+    rows: Rows, designs: dict[str, Design], exog: dict[str, FloatArray], *, is_view: bool
+) -> pd.DataFrame:
+    """Part the columns from the user's data. What a matrix holds already is not held twice."""
+    held: dict[Hashable, np.ndarray | pd.api.extensions.ExtensionArray] = {}
+    for key, design in designs.items():
+        names = design.variables if design.is_plain else []
+        are_floats = [rows.data[name].dtype == np.float64 for name in names]
+        if names == list(rows.data) and all(are_floats):
+            return pd.DataFrame(exog[key], rows.index, frames.column_index(names), copy=False)
+        held |= {name: exog[key][:, j] for j, name in enumerate(names) if are_floats[j]}
+    for name, series in rows.data.items():
+        if name not in held:
+            values = series.to_numpy() if isinstance(series.dtype, np.dtype) else series.array
+            held[name] = values.copy() if is_view else values
+    return pd.DataFrame({name: held[name] for name in rows.data}, rows.index, copy=False)

@@ -110,12 +110,16 @@ class Design:
         return self.factors is None
 
     @classmethod
+    def of_names(cls, labels: list[Hashable]) -> "Design":
+        """Describe columns of numbers that are used as they are."""
+        names = [str(one) for one in labels]
+        return cls(dict.fromkeys(labels, _NUMBERS), {n: [j] for j, n in enumerate(names)}, names)
+
+    @classmethod
     def of_columns(cls, rows: Rows, labels: list[Hashable]) -> tuple["Design", FloatArray]:
         """Use these columns as they are."""
-        names = [str(one) for one in labels]
-        terms = {name: [j] for j, name in enumerate(names)}
-        design = cls(dict.fromkeys(labels, _NUMBERS), terms, names)
-        memory.check_fit(len(rows), len(names), len(names))
+        design = cls.of_names(labels)
+        memory.check_fit(len(rows), len(labels), len(labels))
         return design, design._stack(rows.data, len(rows))
 
     @classmethod
