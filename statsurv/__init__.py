@@ -87,7 +87,8 @@ _HOMES = {
 
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
-        return getattr(import_module(f"statsurv.{_HOMES[name]}"), name)
+        globals()[name] = found = getattr(import_module(f"statsurv.{_HOMES[name]}"), name)
+        return found
     if name in __all__:
         return import_module(f"statsurv.{name}")
     raise AttributeError(f"module 'statsurv' has no attribute {name!r}")

@@ -119,3 +119,19 @@ def add_moments(
             size = min(<Py_ssize_t>BLOCK, n - at)
             add_products(&x[0, at], k, n, &weights[at], size, &first[0])
             add_squares(&x[0, at], k, n, &weights[at], size, &second[0, 0])
+
+
+def are_positive(const double[::1] x):
+    cdef Py_ssize_t i, count = 0
+    for i in range(x.shape[0]):
+        count += x[i] > 0
+    return count == x.shape[0]
+
+
+def pivots_exceed(const double[:, :] root, const double[:] diagonal, double share):
+    """Tell whether every squared pivot of a Cholesky factor exceeds a share of `diagonal`."""
+    cdef Py_ssize_t j
+    for j in range(root.shape[0]):
+        if not root[j, j] * root[j, j] > share * diagonal[j]:
+            return False
+    return True

@@ -1,5 +1,7 @@
 from statsurv._typing import BoolArray, FloatArray, IntArray
 
+BLOCK_LENGTH: int
+
 def add_up_risks(
     jump: IntArray,
     restart: BoolArray,
@@ -12,14 +14,14 @@ def add_up_risks(
 def add_up_moments(
     jump: IntArray, restart: BoolArray, risk: FloatArray, x: FloatArray, moment: FloatArray
 ) -> None: ...
-def add_moment_squares(
+def breslow_sums(
     jump: IntArray,
     restart: BoolArray,
     risk: FloatArray,
     x: FloatArray,
-    weights: FloatArray,
+    mass: FloatArray,
+    total: FloatArray,
     work: FloatArray,
-    carried: FloatArray,
     out: FloatArray,
 ) -> None: ...
 def expect_events(

@@ -5,7 +5,9 @@ The sums run from the end: subtracting leavers from a grand total would cancel i
 
 from libc.math cimport fabs
 
-from statsurv._core.simd cimport BLOCK, add_squares, exp_of
+from statsurv._core.simd cimport BLOCK, add_products, add_squares, exp_of
+
+BLOCK_LENGTH = BLOCK
 
 
 def add_up_risks(
@@ -60,45 +62,20 @@ def add_up_moments(
                 moment[c, jump[i]], moment[d, jump[i]] = first, second
 
 
-def add_moment_squares(
+cdef void _expect_events(
     const Py_ssize_t[::1] jump,
     const unsigned char[::1] restart,
     const double[::1] risk,
-    const double[:, ::1] x,  # (k, changes), k > 0
-    const double[::1] weights,  # (jumps,)
-    double[:, ::1] work,  # (k, length of a block)
-    double[::1] carried,  # (k,) work space
-    double[:, ::1] out,  # (k, k) gains (moment * weights) @ moment.T
-):
-    """Square the moments of `add_up_moments` a block at a time, so that they are never stored."""
-    cdef double block_weights[BLOCK]
-    cdef Py_ssize_t place[BLOCK]
-    cdef Py_ssize_t at = 0, i, group, a, b, c, size, top, k = x.shape[0], n = jump.shape[0]
-    cdef Py_ssize_t length = min(<Py_ssize_t>BLOCK, work.shape[1])
-    cdef double first, second, third
-    with nogil:
-        while at < n:
-            size, top = min(length, n - at), jump[at]
-            for i in range(size):
-                place[i] = top - jump[at + i]
-                block_weights[i] = weights[top - i] if i <= top else 0.0
-            for group in range((k + 2) // 3):
-                a, b, c = 3 * group, min(3 * group + 1, k - 1), min(3 * group + 2, k - 1)
-                first, second, third = carried[a], carried[b], carried[c]
-                for i in range(at, at + size):
-                    if restart[i]:
-                        first = second = third = 0.0
-                    first += risk[i] * x[a, i]
-                    second += risk[i] * x[b, i]
-                    third += risk[i] * x[c, i]
-                    work[a, place[i - at]] = first
-                    work[b, place[i - at]] = second
-                    work[c, place[i - at]] = third
-                carried[a], carried[b], carried[c] = first, second, third
-            at += size
-            # The block's last jump waits, if it has more changes in the next block.
-            size = top - (jump[at] if at < n else -1)
-            add_squares(&work[0, 0], k, work.shape[1], block_weights, size, &out[0, 0])
+    const double* hazard,
+    double* expected,
+) noexcept nogil:
+    cdef Py_ssize_t i, last = -1
+    cdef double cumulative = 0.0
+    for i in range(jump.shape[0] - 1, -1, -1):
+        cumulative += hazard[jump[i]] * (jump[i] - last)  # which is 0 or 1
+        expected[i], last = risk[i] * cumulative, jump[i]
+        if restart[i]:
+            cumulative = 0.0
 
 
 def expect_events(
@@ -108,11 +85,63 @@ def expect_events(
     const double[::1] hazard,  # (jumps,)
     double[::1] expected,  # (changes,) out: risk * the stratum's hazard up to the change's jump
 ):
-    cdef Py_ssize_t i, last = -1
-    cdef double cumulative = 0.0
     with nogil:
-        for i in range(jump.shape[0] - 1, -1, -1):
-            cumulative += hazard[jump[i]] * (jump[i] - last)  # which is 0 or 1
-            expected[i], last = risk[i] * cumulative, jump[i]
-            if restart[i]:
-                cumulative = 0.0
+        _expect_events(jump, restart, risk, &hazard[0], &expected[0])
+
+
+def breslow_sums(
+    const Py_ssize_t[::1] jump,
+    const unsigned char[::1] restart,
+    const double[::1] risk,
+    const double[:, ::1] x,  # (k, changes), k > 0
+    const double[::1] mass,  # (jumps,) the weight of the events
+    const double[::1] total,  # (jumps,) positive
+    double[::1] work,  # (jumps + changes + k * (BLOCK + 1),)
+    double[:, ::1] out,  # (2k + 1, k) zeros in
+):
+    """Sum x, and x x', over the expected events. Below those, put the information.
+
+    The moments of `add_up_moments` are squared a block at a time, and never stored.
+    """
+    cdef double weights[BLOCK]
+    cdef Py_ssize_t place[BLOCK]
+    cdef Py_ssize_t at = 0, i, group, a, b, c, size, top, k = x.shape[0], n = jump.shape[0]
+    cdef double first, second, third
+    cdef double* hazard = &work[0]
+    cdef double* expected = hazard + mass.shape[0]
+    cdef double* carried = expected + n
+    cdef double* moments = carried + k
+    with nogil:
+        for i in range(mass.shape[0]):
+            hazard[i] = mass[i] / total[i]
+        _expect_events(jump, restart, risk, hazard, expected)
+        for i in range(mass.shape[0]):
+            hazard[i] /= total[i]
+        while at < n:
+            size, top = min(<Py_ssize_t>BLOCK, n - at), jump[at]
+            add_products(&x[0, at], k, n, expected + at, size, &out[0, 0])
+            add_squares(&x[0, at], k, n, expected + at, size, &out[1, 0])
+            for i in range(size):
+                place[i] = top - jump[at + i]
+            for group in range((k + 2) // 3):  # three sums at once hide the latency of an addition
+                a, b, c = 3 * group, min(3 * group + 1, k - 1), min(3 * group + 2, k - 1)
+                first, second, third = carried[a], carried[b], carried[c]
+                for i in range(at, at + size):
+                    if restart[i]:
+                        first = second = third = 0.0
+                    first += risk[i] * x[a, i]
+                    second += risk[i] * x[b, i]
+                    third += risk[i] * x[c, i]
+                    moments[a * BLOCK + place[i - at]] = first
+                    moments[b * BLOCK + place[i - at]] = second
+                    moments[c * BLOCK + place[i - at]] = third
+                carried[a], carried[b], carried[c] = first, second, third
+            at += size
+            # The block's last jump waits, if it has more changes in the next block.
+            size = top - (jump[at] if at < n else -1)
+            for i in range(size):
+                weights[i] = hazard[top - i]
+            add_squares(moments, k, BLOCK, weights, size, &out[k + 1, 0])
+        for a in range(k):
+            for b in range(k):
+                out[k + 1 + a, b] = out[1 + a, b] - out[k + 1 + a, b]

@@ -15,8 +15,7 @@ BLOCK_ROWS = 1024  # that BLAS squares at once
 def definite_root(matrix: FloatArray, diagonal: FloatArray) -> FloatArray | None:
     """Give the upper Cholesky factor, if the matrix is clearly definite beside that diagonal."""
     root, failed = lapack.dpotrf(matrix)
-    pivots = root.diagonal()
-    return None if failed or not all(pivots * pivots > CLEARLY_DEFINITE * diagonal) else root
+    return root if not failed and matrices.pivots_exceed(root, diagonal, CLEARLY_DEFINITE) else None
 
 
 def invert(matrix: FloatArray) -> FloatArray:

@@ -37,9 +37,15 @@ def test_sweeps(m, k):
     assert_allclose(np.bincount(row, expected, len(lo)), cells @ hazard, atol=1e-13)
     assert_allclose(out, cells @ values, atol=1e-13)
     if k:
-        squares, work = np.zeros((k, k)), (np.empty((k, 50)), np.empty(k))
-        sweeps.add_moment_squares(jump, restart, signed, ordered, hazard, *work, squares)
-        assert_allclose(squares, (moment * hazard) @ moment.T)
+        total = np.where(at_risk.any(axis=0), total, 1.0)
+        sums, work = (
+            np.zeros((2 * k + 1, k)),
+            np.empty(m + len(row) + k * (sweeps.BLOCK_LENGTH + 1)),
+        )
+        sweeps.breslow_sums(jump, restart, signed, ordered, hazard * total, total, work, sums)
+        outer = (x.T * (cells @ hazard)) @ x
+        information = outer - (moment * hazard / total) @ moment.T
+        assert_allclose(sums, np.vstack([cells @ hazard @ x, outer, information]))
 
 
 @pytest.mark.parametrize(

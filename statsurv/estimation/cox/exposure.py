@@ -20,7 +20,6 @@ from statsurv.estimation.predictor import Stepwise
 
 LARGEST_ETA = 100.0  # so that the square of a total is in range too
 MOST_CANCELLED = 1e6  # times what is left of a sum, which then keeps ten digits
-SWEPT_AT_ONCE = 256  # changes
 
 
 class Derivatives(NamedTuple):
@@ -29,6 +28,11 @@ class Derivatives(NamedTuple):
     score: FloatArray  # (δ - μ) ∇η
     outer: FloatArray  # μ ∇η ∇η'
     curvature: FloatArray | float  # (δ - μ) ∇²η
+
+    def less(self, mean_outer: FloatArray) -> FloatArray:
+        """Give Fisher's information, from the events' squared means of ∇η over their risk sets."""
+        fisher = self.outer - mean_outer
+        return (fisher + fisher.T) / 2
 
 
 class Exposure(ABC):
@@ -61,9 +65,11 @@ class Exposure(ABC):
         """Add up `event_eta`, given the events' weights."""
         return float(weights @ self.event_eta)
 
-    def moment_outer(self, weights: FloatArray) -> FloatArray:
-        """Sum weights × moment moment' over the jumps."""
-        return weighted_outer(self.moment, weights)
+    def breslow(self, mass: FloatArray, total: FloatArray) -> tuple[Derivatives, FloatArray]:
+        """Give the derivatives and Fisher's information, for jumps of `mass` over `total`."""
+        hazard = mass / total
+        found = self.derivatives(hazard, None)
+        return found, found.less(weighted_outer(self.moment, hazard / total))
 
     def event_sums(self, weights: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Give the part of `total` and of `moment` that is due to each jump's own events."""
@@ -156,14 +162,14 @@ class _SweptExposure(_StepwiseExposure):
     def event_eta_sum(self, weights: FloatArray) -> float:
         return float(self.params @ self.sweep.event_sum) + self.sweep.event_offset
 
-    def moment_outer(self, weights: FloatArray) -> FloatArray:
-        changes, x, p = self.sets.changes, self.sweep.x, len(self.params)
-        if not 0 < p <= MOST_BY_KERNEL or "moment" in vars(self):
-            return super().moment_outer(weights)
-        outer, work = np.zeros((p, p)), (np.empty((p, SWEPT_AT_ONCE)), np.empty(p))
-        given = changes.jump, changes.restart, self.risk
-        sweeps.add_moment_squares(*given, x, weights, *work, outer)
-        return outer
+    def breslow(self, mass: FloatArray, total: FloatArray) -> tuple[Derivatives, FloatArray]:
+        changes, p = self.sets.changes, len(self.params)
+        if not 0 < p <= MOST_BY_KERNEL:
+            return super().breslow(mass, total)
+        work = np.empty(len(mass) + len(self.risk) + p * (sweeps.BLOCK_LENGTH + 1))
+        out, given = np.zeros((2 * p + 1, p)), (changes.jump, changes.restart, self.risk)
+        sweeps.breslow_sums(*given, self.sweep.x, mass, total, work, out)
+        return Derivatives(self.sweep.event_sum - out[0], out[1 : p + 1], 0.0), out[p + 1 :]
 
     def event_sums(self, weights: FloatArray) -> tuple[FloatArray, FloatArray]:
         risk = self.risk * self.sweep.is_event

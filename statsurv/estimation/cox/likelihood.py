@@ -53,15 +53,18 @@ class Evaluation:
         self.exposure = likelihood.expose(params)
         # Only a risk set whose weights are all 0 has no total, and its events have no mass.
         total = np.ascontiguousarray(self.exposure.total)
-        self.total = total if total.min() > 0 else np.where(total > 0, total, 1.0)
-        self.breslow = likelihood.mass / self.total
+        self.total = total if matrices.are_positive(total) else np.where(total > 0, total, 1.0)
+
+    @cached_property
+    def breslow(self) -> FloatArray:
+        return self.likelihood.mass / self.total
 
     @cached_property
     def _breslow_loglike(self) -> float:
         own = self.exposure.event_eta_sum(self.likelihood.event_weights)
         return own - matrices.log_sum(self.likelihood.mass, self.total)
 
-    @cached_property
+    @property
     def loglike(self) -> float:
         return self._breslow_loglike
 
@@ -104,22 +107,22 @@ class Evaluation:
         """Give `variance`, and then the same with each step's factor f and f²: (3, jumps)."""
         return np.outer([1.0, 0.0, 0.0], self.variance)
 
-    def _mean_outer(self) -> FloatArray:
-        return self.exposure.moment_outer(self.breslow / self.total)
-
     @cached_property
+    def _expansion(self) -> tuple[Derivatives, FloatArray]:
+        return self.exposure.breslow(self.likelihood.mass, self.total)
+
+    @property
     def derivatives(self) -> Derivatives:
-        return self.exposure.derivatives(self.hazard, self._efron_correction)
+        return self._expansion[0]
 
     @property
     def score(self) -> FloatArray:
         return self.derivatives.score
 
-    @cached_property
+    @property
     def fisher(self) -> FloatArray:
         """The information without the curvature of η, which is never indefinite."""
-        fisher = self.derivatives.outer - self._mean_outer()
-        return (fisher + fisher.T) / 2
+        return self._expansion[1]
 
     @property
     def information(self) -> FloatArray:
@@ -210,12 +213,14 @@ class _EfronEvaluation(Evaluation):
         parts[1:, tied] = np.array([self.uuf, self.uuff]) * (self.breslow / self.total)[tied]
         return parts
 
-    def _mean_outer(self) -> FloatArray:
+    @cached_property
+    def _expansion(self) -> tuple[Derivatives, FloatArray]:
+        found = self.exposure.derivatives(self.hazard, self._efron_correction)
         # The mean of u² (whole - f × part)², with the square completed in `part`.
         ratio, mass = self.uuf / self.uuff, self.likelihood.mass[self.tied]
         on_whole = self._scaled(self.breslow / self.total, self.uu - ratio * self.uuf)
         rest = weighted_outer(self._blend(ratio, 1.0), mass * self.uuff)
-        return self.exposure.moment_outer(on_whole) + rest
+        return found, found.less(weighted_outer(self.exposure.moment, on_whole) + rest)
 
     def score_rows(self) -> FloatArray:
         scores, own = super().score_rows(), self.sets.event_jump

@@ -26,12 +26,12 @@ class PartialObjective(Objective[Evaluation]):
 
     def quadratic(self, point: Evaluation) -> DenseQuadratic:
         """Use Fisher scoring where a nonlinear predictor leaves the likelihood not concave."""
-        # In these units the information's rounding error is about 1e-16.
-        units, information = diagonal_units(point.derivatives.outer), point.fisher
-        if np.count_nonzero(point.derivatives.curvature):
+        (score, outer, curvature), information = point.derivatives, point.fisher
+        if isinstance(curvature, np.ndarray) and curvature.any():
+            units = diagonal_units(outer)
             is_concave = np.linalg.eigvalsh(point.information / np.outer(units, units))[0] > 0
             information = point.information if is_concave else information
-        return DenseQuadratic(point.score, information, units=units)
+        return DenseQuadratic(score, information, uncancelled=outer)
 
     def move(self, point: Evaluation, step: Step, length: float) -> Evaluation:
         return self.likelihood.at(point.params + length * step.params)

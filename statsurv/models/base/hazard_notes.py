@@ -27,7 +27,7 @@ def hazard_notes(fit: "HazardFit") -> list[Note]:
         return []
     if not estimate.converged or estimate.diverging.any():
         return _extreme_value(fit)
-    return _late_entry(fit) + _current_status(fit)
+    return _late_entry(fit) + ([] if fit.is_partial else _current_status(fit))
 
 
 def _largest_z(fit: "HazardFit") -> float:

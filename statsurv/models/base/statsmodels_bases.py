@@ -12,6 +12,7 @@ from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrap
 from statsmodels.stats.contrast import ContrastResults
 
 from statsurv._typing import FloatArray
+from statsurv.data.frames import column_index
 from statsurv.models import saving
 
 if TYPE_CHECKING:
@@ -76,6 +77,10 @@ class _CheckedData(PandasData):
     @cached_property
     def orig_exog(self) -> pd.DataFrame:
         return pd.DataFrame(*self._labelled, copy=False)
+
+    def attach_columns(self, result: FloatArray) -> pd.Series | pd.DataFrame:
+        kind = pd.Series if result.ndim <= 1 else pd.DataFrame
+        return kind(result, column_index(self.param_names))
 
 
 class ModelBase(GenericLikelihoodModel):
