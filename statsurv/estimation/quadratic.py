@@ -58,7 +58,7 @@ class DenseQuadratic(Quadratic):
     gradient: FloatArray
     information: FloatArray  # the negative Hessian
     n_nuisance: int = 0
-    uncancelled: FloatArray | None = None  # a matrix that sets the scale of its rounding error
+    units: FloatArray | None = None  # of the gradient; by default, the roots of the diagonal
     redundant: float = 0.0  # no step is taken along an axis with less information than this
 
     @property
@@ -70,17 +70,15 @@ class DenseQuadratic(Quadratic):
         self.information = self.information + np.pad(information, (self.n_nuisance, 0))
 
     def step(self, free: BoolArray, damping: float) -> Step:
-        m, whole = (
-            self.n_nuisance,
-            self.information if self.uncancelled is None else self.uncancelled,
-        )
-        is_plain = all(free.tolist()) and len(whole) and not (damping or self.redundant)
-        if is_plain and (root := definite_root(self.information, whole.diagonal())) is not None:
+        m, change = self.n_nuisance, np.zeros(len(self.gradient))
+        units = diagonal_units(self.information) if self.units is None else self.units
+        is_plain = all(free.tolist()) and len(change) and not (damping or self.redundant)
+        if is_plain and (root := definite_root(self.information, units * units)) is not None:
             change = linalg.lapack.dpotrs(root, self.gradient)[0]
             derivative = float(self.gradient @ change)
             return Step(change[:m], change[m:], derivative, derivative)
-        at, change = np.append(np.ones(m, dtype=bool), free), np.zeros(len(whole))
-        units = diagonal_units(whole)[at]
+        at = np.append(np.ones(m, dtype=bool), free)
+        units = units[at]
         scaled = self.information[at][:, at] / (units[:, None] * units)
         if not np.isfinite(scaled.sum()):
             raise NotConcaveError

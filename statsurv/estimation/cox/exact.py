@@ -123,7 +123,7 @@ class _ExactEvaluation(Evaluation):
         information = covariance + np.tril(covariance, -1).T
         return float(own - log_total), weights @ exposure.event_x - mean, information
 
-    @cached_property
+    @property
     def loglike(self) -> float:
         return self._moments[0]
 
@@ -131,7 +131,7 @@ class _ExactEvaluation(Evaluation):
     def score(self) -> FloatArray:
         return self._moments[1]
 
-    @cached_property
+    @property
     def fisher(self) -> FloatArray:
         return self._moments[2]
 

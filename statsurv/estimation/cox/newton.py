@@ -26,12 +26,12 @@ class PartialObjective(Objective[Evaluation]):
 
     def quadratic(self, point: Evaluation) -> DenseQuadratic:
         """Use Fisher scoring where a nonlinear predictor leaves the likelihood not concave."""
-        (score, outer, curvature), information = point.derivatives, point.fisher
+        (_, outer, curvature), information = point.derivatives, point.fisher
+        units = diagonal_units(outer)  # in which the information's rounding error is about 1e-16
         if isinstance(curvature, np.ndarray) and curvature.any():
-            units = diagonal_units(outer)
             is_concave = np.linalg.eigvalsh(point.information / np.outer(units, units))[0] > 0
             information = point.information if is_concave else information
-        return DenseQuadratic(score, information, uncancelled=outer)
+        return DenseQuadratic(point.score, information, units=units)
 
     def move(self, point: Evaluation, step: Step, length: float) -> Evaluation:
         return self.likelihood.at(point.params + length * step.params)
