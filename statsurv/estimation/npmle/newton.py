@@ -52,18 +52,23 @@ class SupportQuadratic(Quadratic):
         movable = np.append(~system.origin, free & (not self.jumps_only))
         bounded = np.append(system.own == 0, np.zeros(len(free), dtype=bool))
         floor = np.append(-self.jumps, np.zeros(len(free)))
-        free, step, rounds = movable, np.zeros(len(gradient)), 0
+        free, step, rounds, retries = movable, np.zeros(len(gradient)), 0, 0
         while True:
             step = np.where(free, step, floor)
             residual = gradient - system.times(step, damping) if rounds else gradient
             step = step + system.solver(free, damping)(residual, ACCURACY)
             dropped = free & bounded & (step < floor)
             if not dropped.any():
-                break
-            if rounds < READMISSIONS and (wanted := movable & ~free).any():
+                product = system.times(step, damping)
+                derivative, curvature = float(gradient @ step), float(step @ product)
+                # A step that has dropped a needed jump may lead downhill, and would be refused.
+                wanted = movable & ~free & (gradient > product)
+                if derivative > curvature / 2 or retries == READMISSIONS or not wanted.any():
+                    break
+                free, retries = free | wanted, retries + 1
+            elif rounds < READMISSIONS and (wanted := movable & ~free).any():
                 free = free | (wanted & (gradient > system.times(step, damping)))
             free, rounds = free & ~dropped, rounds + 1
-        derivative, curvature = float(gradient @ step), float(step @ system.times(step, damping))
         return Step(
             step[:m], step[m:], self.unit * derivative, self.unit * curvature, self.conclusive
         )
