@@ -130,8 +130,8 @@ def test_strata_of_one_row_or_without_events_add_nothing(model):
     visits = pd.concat([visits, visits.query("id < 9").eval("id = id + 1000")])
     options = {"marker_by": np.zeros(len(both))} if model in WITH_MARKER else {}
     if result := with_options(model, both, visits, strata="site", **options):
-        # The marker's model, and Fine and Gray's censoring curve, are shared by the strata.
-        shared = model in (*WITH_MARKER, "fine-gray")
+        # The strata share the marker's model, Fine and Gray's censoring curve, and additive terms.
+        shared = model in (*WITH_MARKER, "fine-gray", "cox-aalen")
         assert_allclose(result.params, clean_fit(model).params, atol=0.05 if shared else 1e-4)
         with pytest.raises(ValueError, match="'elsewhere'"):
             result.predict(data.head(1).assign(site="elsewhere", level=0.0), times=[0.5])

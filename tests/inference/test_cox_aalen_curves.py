@@ -50,7 +50,8 @@ def test_standard_errors_carry_each_subjects_influence(kind):
         for one in range(3)
     ]
     errors = numbers(np.ones(len(data)))[1]
-    assert_allclose(errors, np.linalg.norm(slopes, axis=0), rtol=2e-3, atol=1e-12)
+    rounding = 10 * np.finfo(float).eps / 2e-4  # of the differences, where the error is 0
+    assert_allclose(errors, np.linalg.norm(slopes, axis=0), rtol=2e-3, atol=rounding)
 
 
 @pytest.mark.parametrize("kind", KINDS)

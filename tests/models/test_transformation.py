@@ -207,3 +207,16 @@ def test_odd_data_converge_warn_or_raise(rows, g, kind):
             return
     assert caught or (res.mle_retvals["converged"] and np.isfinite(res.bse).all())
     str(res.summary())
+
+
+@pytest.mark.parametrize("visits", [None, 3])
+@pytest.mark.parametrize("r", [1, 3])
+def test_the_maximum_does_not_depend_on_the_start(visits, r):
+    data = ss.simulate.transformation(150, visits=visits, seed=1)
+    outcome = "Interval(left, right)" if visits else "Surv(time, status)"
+    built = ss.TransformationModel.from_formula(
+        f"{outcome} ~ x1 + x2", data, transformation=ss.Logarithmic(r)
+    )
+    best = built.fit()
+    for start in np.random.default_rng(0).normal(0, 4, (10, 2)):
+        assert built.fit(start_params=start).llf == pytest.approx(best.llf, abs=1e-6)

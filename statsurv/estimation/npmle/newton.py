@@ -69,9 +69,13 @@ class SupportQuadratic(Quadratic):
             elif rounds < READMISSIONS and (wanted := movable & ~free).any():
                 free = free | (wanted & (gradient > system.times(step, damping)))
             free, rounds = free & ~dropped, rounds + 1
-        return Step(
-            step[:m], step[m:], self.unit * derivative, self.unit * curvature, self.conclusive
-        )
+        conclusive = self.conclusive and not (damping and self._has_unsettled_jump())
+        return Step(step[:m], step[m:], self.unit * derivative, self.unit * curvature, conclusive)
+
+    def _has_unsettled_jump(self) -> bool:
+        """Find a large score in the log of a jump. Damping hides that of a jump far too large."""
+        in_logs = self.gradient[: len(self.at)] * self.jumps
+        return bool((in_logs**2 > UNSETTLED * (1 + self.system.own * self.jumps**2)).any())
 
 
 class NpmleObjective(Objective[Evaluation]):

@@ -39,6 +39,8 @@ def first_evaluation(likelihood: Likelihood, params: FloatArray, everywhere: boo
         hazard = np.divide(events, at_risk, out=np.zeros(size), where=(events > 0) & (at_risk > 0))
         transformation = problem.transformations[k]
         reached = sum_from_start(spans.origin, hazard) - hazard / 2
+        # More than log n comes of a poor start, and G's inverse would blow it up.
+        reached = reached.clip(max=np.log1p(likelihood.n_subjects))
         level = transformation.inverse(reached).clip(0, np.exp(LARGEST_LOG))
         parts.append(hazard / transformation.derivative(level))
     return feasible(likelihood, params, np.concatenate(parts))

@@ -93,7 +93,7 @@ class System(ABC):
         """Give flat levels their neighbours' metric, so that damping reaches every direction."""
         metric = self.metric[: len(self.origin)]
         nearby = np.maximum(np.append(metric[1:], 0.0), np.append(0.0, metric[:-1]))
-        self.flat = (metric <= FLAT * nearby) & ~self.origin
+        self.flat = (metric <= FLAT * nearby) & ~self.origin & (self.own == 0)
         curved = np.flatnonzero(~(self.flat | self.origin))
         if self.flat.any() and len(curved):
             metric[self.flat] = np.interp(np.flatnonzero(self.flat), curved, metric[curved])
