@@ -1,12 +1,25 @@
-"""Cox's model against R's coxph, on data of several shapes."""
+"""Cox's model against R's coxph and PyPI's survival, on data of several shapes."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 import statsurv as ss
-from benchmarks.harness import TERMS, Figure, Race, best, growth, in_r, same, speed_data
+from benchmarks.harness import (
+    EFFECTS,
+    TERMS,
+    Figure,
+    Race,
+    Timed,
+    best,
+    growth,
+    in_r,
+    in_turn,
+    same,
+    speed_data,
+)
 
 ROWS = 100_000
 SIMPLE = f"Surv(time, status) ~ {TERMS}"
@@ -37,9 +50,32 @@ def race(job: str, formula: str, data: pd.DataFrame, ties: str, strata: str | No
     return Race(job, len(data), ours, "survival::coxph", peer, agreement)
 
 
+def race_in_python(data: pd.DataFrame, by_formula: bool) -> Race:
+    """Race PyPI's `survival`, a Rust library. Our side always starts from the formula."""
+
+    def ours():
+        res = ss.TransformationModel.from_formula(SIMPLE, data).fit()
+        return res.params, res.bse
+
+    name = f"PyPI survival, {'r.coxph' if by_formula else 'coxph_fit on arrays'}"
+    try:
+        from survival import r, regression
+    except ImportError:
+        return Race("Cox", len(data), best(ours), name, None, "")
+    arrays = data["time"].to_numpy(), data["status"].to_numpy(), data[list(EFFECTS)].to_numpy()
+    call = partial(regression.coxph_fit, *arrays, method="breslow")
+    if by_formula:
+        call = partial(r.coxph, SIMPLE, data, ties="breslow")
+    mine, theirs = in_turn(ours, call, repeats=200 if by_formula else 3)
+    theirs = Timed(theirs.seconds, np.ravel(theirs.value.coefficients))
+    return Race("Cox", len(data), mine, name, theirs, same(mine.value[0], theirs))
+
+
 def measure() -> Iterator[Race | Figure]:
     data = speed_data(ROWS)
     yield race("Cox", SIMPLE, data, "breslow")
+    yield race_in_python(data, by_formula=False)
+    yield race_in_python(speed_data(200), by_formula=True)
     tied = data.assign(time=np.ceil(12 * data["time"]))
     yield race("Cox, 48 distinct times, Efron's rule", SIMPLE, tied, "efron")
     yield race("Cox, 100 strata", SIMPLE, data.assign(site=data.index % 100), "breslow", "site")

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import statsurv as ss
-from validation.study import Study, accuracy, estimates
+from validation.study import Study, accuracy, estimates, watch
 from validation.two_phase import PAPER_COLUMNS, TAU, examinations
 
 TRUTH = {"w": 0.5, "z": -np.log(2)}
@@ -70,21 +70,22 @@ def published_model(exact, error, rng):
 
 
 def published(exact, error, rng):
-    res = published_model(exact, error, rng).fit()
-    return estimates(res.params, res.bse) if res.mle_retvals["converged"] else None
+    built = published_model(exact, error, rng)
+    res, warned = watch(built.fit)
+    return estimates(res.params, res.bse, warned) if res.mle_retvals["converged"] else None
 
 
 def with_curve(rng):
-    res = model(*ss.simulate.measurement_error(400, seed=rng)).fit()
+    res, warned = watch(model(*ss.simulate.measurement_error(400, seed=rng)).fit)
     at = res.get_prediction({"w": 1.0, "z": 1.0}, times=[2.0]).summary_frame().iloc[0]
     limits = {"survival lower": at["ci_lower"], "survival upper": at["ci_upper"]}
-    curve = estimates({"survival": at["estimate"]}, {"survival": at["se"]})
-    return estimates(res.params, res.bse) | curve | limits
+    curve = estimates({"survival": at["estimate"]}, {"survival": at["se"]}, warned)
+    return estimates(res.params, res.bse, warned) | curve | limits
 
 
 def large(changes, history, rng):
     subjects, visits = ss.simulate.measurement_error(4000, **changes, seed=rng)
-    res = model(subjects, visits, history=history, grid=100).fit()
+    res, warned = watch(model(subjects, visits, history=history).fit)
     exact = "status" in subjects
     ends = {"end": "time", "status": "status"} if exact else {}
     long = ss.to_long(subjects, visits, subject="id", time="t", **ends)
@@ -95,7 +96,8 @@ def large(changes, history, rng):
         start=None if exact else "start",
     ).fit()
     events = subjects["status"] if exact else subjects["right"].notna()
-    return {"events": events.mean(), "estimate": res.params["w"], "last value": carried.params["w"]}
+    found = {"estimate": res.params["w"], "warned": warned, "last value": carried.params["w"]}
+    return {"events": events.mean(), **found}
 
 
 def main():
@@ -123,12 +125,12 @@ def main():
         drawn = study.run(partial(large, changes, history), 20)
         noise = {"its Monte Carlo se": drawn["estimate"].sem()}
         rows[name] = {"true": changes.get("effect", 0.5), **drawn.mean(), **noise}
-    columns = ["events", "true", "estimate", "its Monte Carlo se", "last value"]
+    columns = ["events", "true", "estimate", "its Monte Carlo se", "warned", "last value"]
     study.add(
         "A marker measured with error: where the method is approximate",
         pd.DataFrame(rows).T[columns].rename_axis("setting"),
         """The marker's coefficient in those defaults with one change or two, as the mean of 20
-        studies of 4,000 subjects, with `grid=100`. The marker is measured every 0.5, and follow-up
+        studies of 4,000 subjects. The marker is measured every 0.5, and follow-up
         lasts from 1 to 4. "Last value" is Cox's model on the latest measurement.""",
     )
     study.save()

@@ -6,7 +6,8 @@ differences of running sums.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -73,6 +74,12 @@ class Ranges:
         indices = np.insert(points, starts, -1), opening + begin, opening + end
         point, low, high = (one.astype(np.intp, copy=False) for one in indices)
         return cls(point, padded, low, high)
+
+    @cached_property
+    def from_opening(self) -> Self:
+        """The ranges, each begun where its panel does."""
+        openings = np.flatnonzero(self.point < 0)
+        return replace(self, low=openings[openings.searchsorted(self.low, "right") - 1])
 
     def sums(self, values: FloatArray) -> FloatArray:
         """Sum a value of each point, times its weights, over each range: (ranges, size)."""

@@ -123,3 +123,12 @@ def test_the_plot_shows_the_measurements_and_the_curve():
     assert_allclose(figure.axes[2].lines[1].get_xydata(), [[0, 1], [0.5, 1.5]])
     expected = fitted().predict(NEW[1:2], **ASKED | {"times": [2.0]}).iloc[0, 0]
     assert_allclose(figure.axes[1].lines[0].get_xydata(), [[1.2, 1], [2, expected]])
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_interval_data_have_errors_wherever_the_jumps_are_placed(monkeypatch, seed):
+    monkeypatch.setattr(joint, "MOST_CELLS", 15)
+    res = fit(*ss.simulate.joint(120, visits=8, exact=0.5, seed=seed))
+    table = res.get_prediction(NEW, **ASKED).summary_frame()
+    assert (table["ci_lower"] < table["estimate"]).all()
+    assert (table["estimate"] < table["ci_upper"]).all()

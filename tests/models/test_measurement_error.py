@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 from scipy.special import logsumexp
 
 import statsurv as ss
+from statsurv.estimation.measurement_error import predictor
 from tests.measurement_error_data import fit, model, study
 
 NEW = pd.DataFrame({"w": [0.0, 1.0], "z": [1.0, 0.0]})
@@ -367,3 +368,47 @@ def test_small_odd_studies_fit_warn_or_refuse(seed, n, curve, history, bracketed
             return
     assert type(refusal) is ValueError
     assert str(refusal).endswith((".", ")"))
+
+
+@pytest.mark.parametrize(
+    ("design", "said"),
+    [
+        ({"effect": 1.5, "baseline": lambda t: t / 2}, "too small.*JointModel"),
+        ({"visits": 2}, "too large.*JointModel"),
+    ],
+)
+def test_a_poor_approximation_is_warned_of(design, said):
+    with pytest.warns(UserWarning, match=said):
+        found = model(*ss.simulate.measurement_error(2000, **design, seed=1)).fit()
+    assert "JointModel" in str(found.summary())
+
+
+def test_a_good_approximation_is_not():
+    with warnings.catch_warnings(action="error"):
+        model(*ss.simulate.measurement_error(1000, seed=1)).fit()
+
+
+def test_leaving_out_many_events_is_warned_of():
+    subjects, visits = ss.simulate.measurement_error(400, schedule=[0.0, 1.5, 2.0], seed=1)
+    with pytest.warns(UserWarning, match=r"leaves out \d+% of the events. JointModel"):
+        model(subjects, visits).fit()
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("seen", [{}, {"visits": 3}, {"visits": 3, "exact": 0.5}], ids=str)
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"strata": "z"}, {"marker": "w ~ bs(t, df=2, degree=1)", "history": "all"}],
+    ids=str,
+)
+def test_interpolated_sums_give_the_exact_fit(monkeypatch, seen, options):
+    subjects, visits = ss.simulate.measurement_error(300, effect=1.0, **seen, seed=2)
+    outcome = "Interval(left, right)" if seen else "Surv(time, status)"
+    given = {"subject": "id", "measurements": visits, "marker": "w ~ t", "time": "t"} | options
+    subjects["u"], found = np.sin(subjects["id"]), []
+    for fewest in (np.inf, 0):
+        monkeypatch.setattr(predictor, "FEWEST_TIMES", fewest)
+        res = ss.MeasurementErrorCox.from_formula(f"{outcome} ~ u", subjects, **given).fit()
+        hessian = res.model.hessian(res.params).ravel()
+        found.append([*res.params, *res.bse, res.llf, *hessian, *res.residuals()])
+    assert_allclose(*found, rtol=1e-6, atol=1e-7)

@@ -9,9 +9,9 @@ from statsurv._progress import slowly
 from statsurv._typing import BoolArray, FloatArray, IntArray
 from statsurv.estimation.cox.exposure import Derivatives, Exposure, Sweep
 from statsurv.estimation.cox.risk_sets import RiskSets
-from statsurv.estimation.predictor import Block, Predictor, Product, Stepwise, Varying
-from statsurv.estimation.time_terms.factors import Factors
-from statsurv.estimation.time_terms.risks import InterpolatedRisks, Ranges, is_worth_interpolating
+from statsurv.estimation.predictor import Block, Predictor, Stepwise, Varying
+from statsurv.estimation.time_terms.interpolation import interpolates, interpolation
+from statsurv.estimation.time_terms.risks import Ranges
 
 LARGEST_ETA = 250.0  # so that the square of a total is in range too
 MOST_CANCELLED = 1e8  # times what is left of a sum
@@ -26,33 +26,32 @@ def exposures(
     assert isinstance(predictor, Varying)
     ranges = Ranges(np.arange(len(weights)), sets.lo, sets.hi, sets.ticks, sets.opens)
     exact = partial(_VaryingExposure, sets, ranges, predictor, weights)
-    if isinstance(predictor, Product) and is_worth_interpolating(len(weights), sets.n_jumps):
+    if interpolates(predictor, len(weights), sets.n_jumps, int(sets.opens.sum())):
         return _Interpolation(sets, ranges, predictor, weights, exact).at
     return exact
 
 
 class _Interpolation:
-    """A product predictor, laid out for running sums."""
+    """A predictor, laid out for running sums."""
 
     def __init__(
         self,
         sets: RiskSets,
         ranges: Ranges,
-        predictor: Product,
+        predictor: Varying,
         weights: FloatArray,
         exact: Callable[[FloatArray], Exposure],
     ) -> None:
         self.sets, self.weights, self.exact = sets, weights, exact
-        self.factors, self.ranges = Factors.of(predictor), ranges
-        self.event_x = self.factors.at(sets.events, sets.ticks[sets.event_jump])
+        self.predictor = interpolation(predictor, ranges, sets.events, sets.ticks[sets.event_jump])
         self.has_event = sets.by_jump(weights[sets.events]) > 0
 
     def at(self, params: FloatArray) -> Exposure:
         """Interpolate, unless the sums would overflow or cancel."""
-        event_eta = self.event_x @ params + self.factors.offset[self.sets.events]
+        event_eta, event_x = self.predictor.events(params)
         if np.abs(event_eta).max(initial=0.0) < LARGEST_ETA:
             with np.errstate(over="ignore", invalid="ignore"):
-                found = _InterpolatedExposure(self, params, event_eta)
+                found = _InterpolatedExposure(self, params, event_eta, event_x)
             if found.is_accurate:
                 return found
         return self.exact(params)
@@ -61,19 +60,21 @@ class _Interpolation:
 class _InterpolatedExposure(Exposure):
     """Every product takes a few passes over the rows and the jumps."""
 
-    def __init__(self, layout: _Interpolation, params: FloatArray, event_eta: FloatArray) -> None:
+    def __init__(
+        self, layout: _Interpolation, params: FloatArray, event_eta: FloatArray, event_x: FloatArray
+    ) -> None:
         self.layout, self.sets, self.level, self.event_eta = layout, layout.sets, 0.0, event_eta
-        self.risks = InterpolatedRisks(layout.factors, params, layout.ranges)
+        self.risks, self._event_x = layout.predictor.risks(params), event_x
         self.total, self.moment = self.risks.by_time(layout.weights)
         self.is_accurate = bool((self.total < np.exp(LARGEST_ETA)).all())
-        if any(len(panel.late) for panel in self.risks.panels):
-            lost = ~(self.risks.ever_added(layout.weights) <= MOST_CANCELLED * self.total)
+        if (added := self.risks.ever_added(layout.weights)) is not None:
+            lost = ~(added <= MOST_CANCELLED * self.total)
             self.is_accurate &= not (lost & layout.has_event).any()
             self.total[lost], self.moment[lost] = 0.0, 0.0  # as where all weights are 0
 
     @property
     def event_x(self) -> FloatArray:
-        return self.layout.event_x
+        return self._event_x
 
     def times(self, values: FloatArray) -> FloatArray:
         return self.risks.times(values)
@@ -87,7 +88,9 @@ class _InterpolatedExposure(Exposure):
         if efron_correction is not None:
             spared = observed * self.at_own_event(efron_correction)
             observed, outer = observed + spared, outer - (x.T * spared) @ x
-        return Derivatives(observed @ x - hazard @ self.moment, outer, 0.0)
+        curvature = self.layout.predictor.event_curvature(observed)
+        curvature = curvature - self.risks.curvature(weights, hazard)
+        return Derivatives(observed @ x - hazard @ self.moment, outer, curvature)
 
 
 class _VaryingExposure(Exposure):

@@ -1,12 +1,11 @@
-"""What a subject's measurements say of its true marker, and the predictor that follows.
+"""What a subject's measurements say of its true marker.
 
 The subject's own least-squares fit at t has an error of variance d. In the population the marker
 has the variance v₀ there. So given the fit, the marker is normal, with a mean μ that is shrunk by
-ζ = v₀ / (v₀ + d) and the variance v = ζd. Averaging exp(βX) over it gives η = βμ + β²v/2.
+ζ = v₀ / (v₀ + d) and the variance v = ζd.
 """
 
-import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -15,7 +14,7 @@ from statsurv._core import measurement_error as kernels
 from statsurv._saved import saved
 from statsurv._typing import FloatArray, IntArray
 from statsurv.estimation.measurement_error.mixed import MixedFit, MixedModel, Population
-from statsurv.estimation.predictor import Block, Stepwise, Varying
+from statsurv.estimation.predictor import PAIRS
 
 # Where a subject's visits say nothing of a spline's term, this makes d huge, and so ζ = 0.
 RIDGE = 1e-8
@@ -93,6 +92,7 @@ class Calibration:
     populations: Populations
     basis: FloatArray  # (r, times)
     seen: IntArray  # each measurement is used at the times after this one
+    times: FloatArray | None = None  # format 1 did not save them
 
     @cached_property
     def _curves(self) -> tuple[FloatArray, FloatArray, FloatArray]:
@@ -104,17 +104,42 @@ class Calibration:
 
     def moments(self, subjects: IntArray, times: IntArray) -> tuple[FloatArray, FloatArray]:
         """Give the centred marker's mean and variance: (subjects, times)."""
-        data, (centre, spread, error) = self.measurements, self._curves
+        data = self.measurements
+        return self._moments(data.first, self.seen, data.group, subjects, times)
+
+    def at_pairs(self, subjects: IntArray, times: IntArray) -> FloatArray:
+        """Give the same for pairs of a subject and a time: (2, pairs)."""
+        found = np.empty((2, len(times)))
+        for at in range(0, len(times), PAIRS):
+            part = slice(at, at + PAIRS)
+            found[:, part] = np.diagonal(self.moments(subjects[part], times[part]), 0, 1, 2)
+        return found
+
+    def moments_after(self, latest: IntArray, times: IntArray) -> tuple[FloatArray, FloatArray]:
+        """Give the same from a subject's measurements up to each of `latest`, at any times."""
+        return self._moments(*self._one_by_one, latest, times)
+
+    @cached_property
+    def _one_by_one(self) -> tuple[IntArray, IntArray, IntArray]:
+        """Make each running fit a subject of its own, which is known from the start."""
+        data, n = self.measurements, len(self.seen)
+        group = data.group.repeat(np.diff(data.first))
+        return np.arange(n + 1, dtype=np.intp), np.full(n, -1, dtype=np.intp), group
+
+    def _moments(
+        self, first: IntArray, seen: IntArray, group: IntArray, subjects: IntArray, times: IntArray
+    ) -> tuple[FloatArray, FloatArray]:
+        centre, spread, error = self._curves
         subjects, times = (np.ascontiguousarray(one, np.intp) for one in (subjects, times))
         mean, variance = np.empty((2, len(subjects), len(times)))
         kernels.calibrate(
             subjects,
             times,
             self.basis.take(times, axis=1),
-            data.first,
-            self.seen,
-            data.own_fits,
-            data.group[subjects],
+            first,
+            seen,
+            self.measurements.own_fits,
+            group[subjects],
             centre.take(times, axis=1),
             spread.take(times, axis=1),
             error,
@@ -122,58 +147,3 @@ class Calibration:
             variance,
         )
         return mean, variance
-
-
-@saved("measurement-error.predictor")
-class Induced(Varying):
-    """η = βμ + β²v/2 + γ'Z + offset, with β first among the coefficients."""
-
-    def __init__(
-        self, calibration: Calibration, subject: IntArray, x: FloatArray, offset: FloatArray
-    ) -> None:
-        """`subject`, `x` and `offset` have one value for each row."""
-        self.calibration, self.subject, self.rows = calibration, subject, Stepwise(x, offset)
-        spread = calibration.measurements.table[:, -1].std()
-        self.scale, self.shift = np.append(spread, self.rows.scale), self.rows.shift
-
-    def under(self, populations: Populations) -> "Induced":
-        """Copy the predictor with other mixed models."""
-        other = copy.copy(self)
-        other.calibration = replace(self.calibration, populations=populations)
-        return other
-
-    def centre(self, times: IntArray) -> FloatArray:
-        return np.append(self.calibration.measurements.centre, self.rows.mean)[None, :]
-
-    def block(self, params: FloatArray, rows: IntArray, times: IntArray) -> Block:
-        slope, variance = self.calibration.moments(self.subject[rows], times)
-        eta, x = np.empty_like(slope), self.rows.x[rows]
-        kernels.induce(params[0], x @ params[1:] + self.rows.offset[rows], variance, slope, eta)
-        return _InducedBlock(eta, slope, variance, x)
-
-
-@dataclass
-class _InducedBlock(Block):
-    eta: FloatArray
-    slope: FloatArray  # of η in β
-    variance: FloatArray
-    x: FloatArray
-
-    def by_row(self, weights: FloatArray) -> FloatArray:
-        marker = np.einsum("rt,rt->r", weights, self.slope)
-        return np.column_stack([marker, self.x * (weights @ np.ones(weights.shape[1]))[:, None]])
-
-    def by_time(self, weights: FloatArray) -> FloatArray:
-        return np.column_stack([np.einsum("rt,rt->t", weights, self.slope), weights.T @ self.x])
-
-    def outer(self, weights: FloatArray) -> FloatArray:
-        result = np.empty((1 + self.x.shape[1],) * 2)
-        result[0, 0] = np.einsum("rt,rt,rt->", weights, self.slope, self.slope)
-        result[1:] = self.x.T @ self.by_row(weights)
-        result[0, 1:] = result[1:, 0]
-        return result
-
-    def curvature(self, weights: FloatArray) -> FloatArray:
-        result = np.zeros((1 + self.x.shape[1],) * 2)
-        result[0, 0] = np.vdot(weights, self.variance)
-        return result

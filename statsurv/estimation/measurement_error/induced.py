@@ -11,8 +11,9 @@ from statsurv._saved import saved
 from statsurv._typing import BoolArray, FloatArray, IntArray
 from statsurv.estimation.follow_up import ORIGIN, FollowUp, count_up_to
 from statsurv.estimation.hazard import HazardEstimate, Loadings, Problem
-from statsurv.estimation.measurement_error.calibration import Induced, Populations
+from statsurv.estimation.measurement_error.calibration import Populations
 from statsurv.estimation.measurement_error.mixed import MixedFit
+from statsurv.estimation.measurement_error.predictor import Induced
 from statsurv.estimation.scores import Scores, TimeBasis
 
 STEP = 1e-6  # relative change in the mixed model, by which the hazard fit is differenced

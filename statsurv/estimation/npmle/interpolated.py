@@ -1,4 +1,4 @@
-"""Sums for a product predictor on many rows and points, in time that is linear in both."""
+"""Sums for a predictor that changes with time, on many rows and points, in linear time."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -12,11 +12,11 @@ from statsurv.estimation.npmle.sums import BEFORE, BOTH, Border, State, Sums, ne
 from statsurv.estimation.npmle.systems import Operator, System, SystemParts
 from statsurv.estimation.npmle.varying import Patch, VaryingSums
 from statsurv.estimation.optimize import DAMPINGS
-from statsurv.estimation.predictor import Predictor, Product, Stepwise
+from statsurv.estimation.predictor import Predictor, Stepwise
 from statsurv.estimation.quadratic import NotConcaveError
 from statsurv.estimation.random_effects.system import MarginalSystem
-from statsurv.estimation.time_terms.factors import Factors
-from statsurv.estimation.time_terms.risks import InterpolatedRisks, Ranges, is_worth_interpolating
+from statsurv.estimation.time_terms.interpolation import interpolates, interpolation
+from statsurv.estimation.time_terms.risks import Ranges, RunningRisks
 
 # Shares of the jumps that are at exact times, and the jumps beyond which conjugate gradients then
 # beat forming the Hessian.
@@ -25,11 +25,9 @@ LARGEST_DENSE = (0.0, 0.5, 1.0), (600, 300, 100)
 
 def applies(layout: Sequence[Spans], predictors: Sequence[Predictor]) -> bool:
     """Tell whether these sums can serve every cause, and are the faster."""
-    return (
-        all(isinstance(one, Stepwise | Product) for one in predictors)
-        and any(isinstance(one, Product) for one in predictors)
-        and any(is_worth_interpolating(len(one.row), len(one.ticks)) for one in layout)
-    )
+    sizes = [(len(one.row), len(one.ticks), int(one.origin.sum())) for one in layout]
+    varying = [one for one in predictors if not isinstance(one, Stepwise)]
+    return bool(varying) and all(any(interpolates(one, *size) for size in sizes) for one in varying)
 
 
 def has_many_jumps(causes: Sequence[Sums], events: FloatArray) -> bool:
@@ -44,23 +42,21 @@ class InterpolatedSums(VaryingSums):
 
     def __init__(self, spans: Spans, predictor: Predictor) -> None:
         super().__init__(spans, predictor)
-        assert isinstance(self.predictor, Product)
-        self.factors, ends = Factors.of(self.predictor), spans.ends.T + 1
+        ends = spans.ends.T + 1
         opens = spans.origin | np.roll(spans.origin, 1)  # no range covers an origin
         row = np.tile(spans.row, 2)
         self.ranges = Ranges(row, ends[:2].ravel(), ends[1:].ravel(), spans.ticks, opens)
         rows, points = spans.row[spans.event_piece], spans.ends[spans.event_piece, 1]
-        self.event_x = self.factors.at(rows, spans.ticks[points])
-        self.event_offset = self.factors.offset[rows]
-        self._latest: list[tuple[FloatArray, InterpolatedRisks]] = []
+        self.laid_out = interpolation(self.predictor, self.ranges, rows, spans.ticks[points])
+        self._latest: list[tuple[FloatArray, RunningRisks]] = []
 
-    def _risks(self, params: FloatArray) -> InterpolatedRisks:
+    def _risks(self, params: FloatArray) -> RunningRisks:
         """Keep the last two, since a line search may come back to where it began."""
         latest = self._latest
         for known, risks in latest:
             if np.array_equal(known, params):
                 return risks
-        risks = InterpolatedRisks(self.factors, params, self.ranges)
+        risks = self.laid_out.risks(params)
         self._latest = [(params.copy(), risks), *latest[:1]]
         return risks
 
@@ -93,7 +89,7 @@ class InterpolatedSums(VaryingSums):
     def state(self, params: FloatArray, jumps: FloatArray) -> State:
         sums, term_gradient, term_hessian = new_table(len(self.spans.subject))
         sums[:] = self._by_span(self._risks(params).times(jumps[:, None]))[:, :, 0]
-        event_eta = self.event_x @ params + self.event_offset
+        event_eta = self.laid_out.events(params)[0]
         return State(params, jumps, event_eta, sums, term_gradient, term_hessian)
 
     def gradient(self, state: State, term_gradient: FloatArray, at: IntArray | None) -> FloatArray:
@@ -105,6 +101,7 @@ class InterpolatedSums(VaryingSums):
         risks, on = self._risks(state.params), self._by_range(state.gradient)
         moment = risks.by_time(on)[1]
         border, corner = -moment[at], -risks.outer(on, state.jumps)
+        corner -= risks.curvature(on, state.jumps) + self.laid_out.event_curvature(event_weight)
         if state.hessian.any():
             changes = self.in_params(state)
             curved = _curved(state, changes, self.spans.n_own, 0.0)
@@ -112,7 +109,8 @@ class InterpolatedSums(VaryingSums):
             corner += changes[0].T @ curved[0] + changes[1].T @ curved[1]
         if among is not None:
             self._add_among(state, at, among)
-        return Border(state.jumps @ moment + event_weight @ self.event_x, border, corner)
+        of_events = event_weight @ self.laid_out.events(state.params)[1]
+        return Border(state.jumps @ moment + of_events, border, corner)
 
     def _add_among(self, state: State, at: IntArray, among: FloatArray) -> None:
         """Form the Hessian on a small support, from the cells that have any curvature."""
@@ -139,11 +137,11 @@ class InterpolatedSums(VaryingSums):
         return changes
 
     def event_changes(self, state: State, params: FloatArray) -> FloatArray:
-        return self.event_x @ params
+        return self.laid_out.events(state.params)[1] @ params
 
-    def mean_predictor(self, state: State) -> Stepwise:
+    def mean_predictor(self, state: State, n_rows: int) -> Stepwise:
         """Give each row, as an offset, the constant η that gives it the same total hazard."""
-        ranges, n = self.ranges, len(self.factors.offset)
+        ranges, n = self.ranges, n_rows
         levels = np.append(0.0, state.jumps.cumsum())
         hazard = self._risks(state.params).times(state.jumps[:, None])[:, 0]
         hazard = np.bincount(ranges.row, hazard, n)

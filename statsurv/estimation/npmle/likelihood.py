@@ -152,7 +152,8 @@ class Likelihood:
     def _iterative_system(self, current: Evaluation, at: IntArray, gradient: FloatArray) -> System:
         """Multiply by the Hessian of terms in time, and solve roughly as if they were constant."""
         causes, none = cast(list[interpolated.InterpolatedSums], self.causes), np.empty(0)
-        means = tuple(map(interpolated.InterpolatedSums.mean_predictor, causes, current.states))
+        each, n_rows = zip(causes, current.states, strict=True), self.problem.follow_up.n_rows
+        means = tuple(sums.mean_predictor(state, n_rows) for sums, state in each)
         constant, states = Likelihood(replace(self.problem, predictors=means), self.layout), []
         for sums, state, mean in zip(constant.causes, current.states, means, strict=True):
             # The predictor's shift has divided each risk.

@@ -14,7 +14,7 @@ import numpy as np
 from statsurv._core import low_rank, matrices
 from statsurv._progress import slowly
 from statsurv._typing import BoolArray, FloatArray, IntArray
-from statsurv.estimation.predictor import BLOCK_CELLS, Block, Product, Varying
+from statsurv.estimation.predictor import BLOCK_CELLS, Block, Varying
 from statsurv.estimation.time_terms import skeleton
 from statsurv.estimation.time_terms.factors import Factors
 
@@ -93,13 +93,31 @@ class Risks(ABC):
         """Sum the cells times a weight of each range, and the same times ∇η, for each column."""
 
 
-def risks(predictor: Varying, params: FloatArray, ranges: Ranges) -> Risks:
-    """Choose the faster way to sum."""
-    if isinstance(predictor, Product) and is_worth_interpolating(
-        len(ranges.row), len(ranges.ticks)
-    ):
-        return InterpolatedRisks(Factors.of(predictor), params, ranges)
-    return ExactRisks(predictor, params, ranges)
+class RunningRisks(Risks):
+    """Risks whose sums are running sums, and so cheap enough to be taken one at a time."""
+
+    @abstractmethod
+    def times(self, values: FloatArray) -> FloatArray:
+        """Multiply by values of the columns: (columns, k) gives (ranges, k)."""
+
+    @abstractmethod
+    def transposed_times(self, weights: FloatArray) -> FloatArray:
+        """Multiply the transpose by weights of the ranges: (ranges, k) gives (columns, k)."""
+
+    @abstractmethod
+    def ever_added(self, weights: FloatArray) -> FloatArray | None:
+        """Give the totals of `by_time` with nothing taken away, which bounds their rounding.
+
+        None says that nothing is taken away.
+        """
+
+    @abstractmethod
+    def outer(self, weights: FloatArray, values: FloatArray) -> FloatArray:
+        """Sum the cells × their range's weight × their column's value × ∇η ∇η'."""
+
+    def curvature(self, weights: FloatArray, values: FloatArray) -> FloatArray | float:
+        """Sum the same with ∇²η in place of ∇η ∇η'."""
+        return 0.0
 
 
 @dataclass(frozen=True)
@@ -151,7 +169,7 @@ class Panel:
     at_nodes: FloatArray | None
 
 
-class InterpolatedRisks(Risks):
+class InterpolatedRisks(RunningRisks):
     """Each sum takes a pass over the rows and columns of each panel."""
 
     def __init__(
@@ -217,15 +235,14 @@ class InterpolatedRisks(Risks):
         return out
 
     def times(self, values: FloatArray) -> FloatArray:
-        """Multiply by values of the columns: (columns, k) gives (ranges, k)."""
         return self._product(values, by_row=True)
 
     def transposed_times(self, weights: FloatArray) -> FloatArray:
-        """Multiply the transpose by weights of the ranges: (ranges, k) gives (columns, k)."""
         return self._product(weights, by_row=False)
 
-    def ever_added(self, weights: FloatArray) -> FloatArray:
-        """Give the totals of `by_time` with nothing taken away, which bounds their rounding."""
+    def ever_added(self, weights: FloatArray) -> FloatArray | None:
+        if not any(len(panel.late) for panel in self.panels):
+            return None
         return self._product(weights[:, None], by_row=False, subtract=False)[:, 0]
 
     def by_row(self, values: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -245,7 +262,6 @@ class InterpolatedRisks(Risks):
         return self.factors.of_row.take(self.ranges.row, axis=0)
 
     def outer(self, weights: FloatArray, values: FloatArray) -> FloatArray:
-        """Sum the cells × their range's weight × their column's value × ∇η ∇η'."""
         factors, x = self.factors, self._of_row
         outer, used = np.empty((x.shape[1],) * 2), np.unique(factors.function)
         parts = {k: x[:, factors.products[k]] for k in used}

@@ -55,7 +55,7 @@ class OutlookCurves(ConditionalCurves):
     measurements: NewMeasurements
     # Of each stratum, found when first needed. They do not depend on where the jumps are placed.
     _hazards: dict[int, LevelHazards] = field(default_factory=dict)
-    _roots: dict[int, FloatArray] = field(default_factory=dict)
+    _roots: dict[int, tuple[IntArray, FloatArray]] = field(default_factory=dict)
 
     @property
     def takes_paths(self) -> bool:
@@ -148,12 +148,12 @@ class OutlookCurves(ConditionalCurves):
         self, request: MeasuredRequest, curves: IntArray, steps: Steps, outlook: Outlook
     ) -> FloatArray:
         """Give the errors of the log of survival."""
-        grid, at = steps.grid(MOST_CELLS + 1), _levels(request, steps, outlook)
         if steps.stratum not in self._roots:
-            delta_method = self.whole.delta_method
+            grid, delta_method = steps.grid(MOST_CELLS + 1), self.whole.delta_method
             covariance = delta_method.joint(steps.sums(grid, delta_method.n_jumps))
-            self._roots[steps.stratum] = covariance_root(covariance)
-        root, k = self._roots[steps.stratum], len(self.params)
+            self._roots[steps.stratum] = grid, covariance_root(covariance)
+        (grid, root), k = self._roots[steps.stratum], len(self.params)
+        at = _levels(request, steps, outlook)
         in_curve, in_cells = outlook.gradients(at, grid)
         gradient = np.zeros((*at.shape, len(root)))
         gradient[:, :, 0] = np.einsum("ctab,cab->ct", in_curve, outlook.curve)

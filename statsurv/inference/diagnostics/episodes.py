@@ -16,7 +16,8 @@ from statsurv._typing import BoolArray, FloatArray, IntArray
 from statsurv.estimation.follow_up import ORIGIN, FollowUp
 from statsurv.estimation.hazard import Baseline
 from statsurv.estimation.predictor import Predictor, Stepwise, Varying
-from statsurv.estimation.time_terms.risks import Ranges, risks
+from statsurv.estimation.time_terms.interpolation import risks
+from statsurv.estimation.time_terms.risks import Ranges
 
 N_STAGES = 3
 BANDS = 40  # of time, into which the rows of a varying predictor are cut

@@ -8,7 +8,7 @@ from statsurv.estimation.cox.solution import PartialEstimate
 from statsurv.estimation.follow_up import FollowUp
 from statsurv.estimation.hazard import UNKNOWN, HazardEstimate
 from statsurv.estimation.predictor import Varying
-from statsurv.estimation.time_terms.risks import risks
+from statsurv.estimation.time_terms.interpolation import risks
 from statsurv.inference.diagnostics.fitted import LEFT, RIGHT, Fitted
 
 

@@ -11,18 +11,17 @@ from statsurv._saved import saved
 from statsurv._typing import FloatArray
 from statsurv.estimation.estimate import Settings
 from statsurv.estimation.hazard import HazardEstimate, Problem
-from statsurv.estimation.measurement_error.calibration import (
-    Calibration,
-    Induced,
-    Populations,
-)
+from statsurv.estimation.measurement_error import bias
+from statsurv.estimation.measurement_error.calibration import Calibration, Populations
 from statsurv.estimation.measurement_error.induced import InducedEstimate, last_tick
+from statsurv.estimation.measurement_error.predictor import Induced
 from statsurv.estimation.scores import Scores
 from statsurv.estimation.solve import solve
 from statsurv.inference.covariance import MODEL_BASED, NO_DATA
 from statsurv.inference.measurement_error import MarkerModel
 from statsurv.models.base.fit import Fit
 from statsurv.models.base.hazard import HazardFit
+from statsurv.models.base.hazard_notes import MATERIAL
 from statsurv.models.base.marker import SINGULAR, MarkerEstimator
 from statsurv.models.base.notes import Facts, Note
 from statsurv.transformations import as_transformation
@@ -43,8 +42,8 @@ class MeasurementErrorEstimator(MarkerEstimator):
         """Prepare the marker's distribution at these sorted times."""
         data, finite = self.measurements, times[np.isfinite(times)]
         seen = last_tick(times, data.times) if history == "past" else np.full(len(data.times), -1)
-        basis = self.basis.at(np.clip(times, finite[0], finite[-1]))
-        return Calibration(data, populations, basis, seen)
+        times = np.clip(times, finite[0], finite[-1])
+        return Calibration(data, populations, self.basis.at(times), seen, times)
 
     def cov_type(self, asked: str | None, clustered: bool) -> str:
         if asked in MODEL_BASED:
@@ -137,7 +136,25 @@ class MeasurementErrorFit(HazardFit):
             if any(found):
                 text = f"{self.estimator.mixed_model_of(found)} {fault}. Consider a simpler curve."
                 notes.append(Note(text, ConvergenceWarning))
-        return notes
+        return notes + self._approximation()
+
+    def _approximation(self) -> list[Note]:
+        variance = self.covariance.matrix[0, 0]
+        if not (self.induced.converged and variance > 0) or self.induced.diverging.any():
+            return []
+        biases = {
+            "The effect is strong and events are common, but this model ignores that survivors "
+            "are a selected group: {} is too small": bias.attenuation(self.induced),
+            "Many measurements fall within the events' intervals: {} is too large": bias.inflation(
+                self.induced
+            ),
+        }
+        text, share = max(biases.items(), key=lambda one: one[1])
+        if share * abs(self.params[0]) < MATERIAL * np.sqrt(variance):
+            return []
+        text = text.format(f"the coefficient of {self.names[0]}")
+        remedy = "JointModel takes the same arguments, and has no such bias."
+        return [Note(f"{text}, by perhaps {share:.0%} or more. {remedy}", UserWarning)]
 
     def check_fitted_rows(self, changed: Mapping[Hashable, object]) -> None:
         self.estimator.check_marker_set(changed)

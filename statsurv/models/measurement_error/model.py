@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from statsurv._checks import choice, warn, whole_number
+from statsurv._checks import choice, whole_number
 from statsurv._saved import saved
 from statsurv._typing import BoolArray
 from statsurv.data.sample import Sample
@@ -18,7 +18,7 @@ from statsurv.models.base.notes import Note
 from statsurv.models.measurement_error.fit import MeasurementErrorEstimator, MeasurementErrorFit
 from statsurv.models.measurement_error.results import HISTORIES, MeasurementErrorResults
 
-SLOW = 2e8  # subjects × event times, at which a fit takes about a minute
+MOST_LOST = 0.25  # the share of events that may be left out without a warning
 
 
 @saved("measurement-error.model")
@@ -28,7 +28,8 @@ class MeasurementErrorCox(SurvivalModel[MeasurementErrorEstimator, MeasurementEr
     The hazard is ``λ(t) exp(β X(t) + γ'Z)``, where each subject's marker X follows a curve with
     normal random coefficients. The marker's mixed model is fitted first, and then the hazard that
     it induces given the subject's own measurements. Events may have any censoring, and the
-    standard errors allow for both steps.
+    standard errors allow for both steps. That hazard is an approximation: the fit warns where
+    it is poor, and `JointModel` is then the one to use.
 
     Parameters
     ----------
@@ -58,7 +59,7 @@ class MeasurementErrorCox(SurvivalModel[MeasurementErrorEstimator, MeasurementEr
         Columns of the data whose values each get their own mixed model. By default, the strata;
         False gives one model for everyone.
     grid : int, optional
-        Pool the event times into about so many, for speed in a large study.
+        Pool the event times into about so many, which saves time in a large study.
     **options
         ``weights``, ``freq_weights``, ``start``, ``sampling`` and ``missing``, which all models
         share. A subject with no measurements has a missing marker.
@@ -109,7 +110,7 @@ class MeasurementErrorCox(SurvivalModel[MeasurementErrorEstimator, MeasurementEr
         marked = MarkedSample.read(self._read, self._source(endog, exog), *given)
         sample, visits = marked.sample, marked.measurements
         at_risk, never = delay(sample.follow_up, visits.ready())
-        _check_risk(sample, at_risk, visits.n_terms, ties, grid)
+        _check_risk(at_risk, visits.n_terms, ties)
         notes = *_risk_notes(sample, at_risk, never, visits.n_terms), *marked.curve_notes(at_risk)
         estimator = MeasurementErrorEstimator(
             ModelData.of(sample).noting(*notes),
@@ -127,9 +128,7 @@ class MeasurementErrorCox(SurvivalModel[MeasurementErrorEstimator, MeasurementEr
         self._use(estimator)
 
 
-def _check_risk(
-    sample: Sample, at_risk: FollowUp, visits: int, ties: str, grid: int | None
-) -> None:
+def _check_risk(at_risk: FollowUp, visits: int, ties: str) -> None:
     if at_risk.censored.all():
         raise ValueError(
             f"There are no events to fit: a subject is at risk only after {visits} "
@@ -138,22 +137,19 @@ def _check_risk(
         )
     if ties == "efron" and at_risk.interval_censored.any():
         raise ValueError("ties='efron' applies only to exact and right-censored times.")
-    whole, n_times = sample.follow_up, len(np.unique(at_risk.right[~at_risk.censored]))
-    if grid is None and n_times * whole.n_rows > SLOW * whole.n_strata:
-        warn(  # now, and not after the wait
-            "With so many subjects and event times the fit will be slow. grid=200 is much "
-            "faster, and gives nearly the same answer."
-        )
 
 
 def _risk_notes(sample: Sample, at_risk: FollowUp, never: BoolArray, visits: int) -> Iterator[Note]:
     whole = sample.follow_up
     if never.any():
-        yield Note(
+        lost = sample.count(never & ~whole.censored)
+        text = (
             f"A subject is at risk after {visits} visits. {sample.count(never)} never were, "
-            f"{sample.count(never & ~whole.censored)} of them with an event, and count in the "
-            "marker's mixed model only."
+            f"{lost} of them with an event, and count in the marker's mixed model only."
         )
+        if (share := lost / sample.count(~whole.censored)) > MOST_LOST:
+            text += f" That leaves out {share:.0%} of the events. JointModel uses them all."
+        yield Note(text, UserWarning if share > MOST_LOST else None)
     late = whole.times[at_risk.entry] > np.maximum(whole.times[whole.left], 0.0)
     if unsure := sample.count(at_risk.interval_censored & late):
         yield Note(
