@@ -10,7 +10,7 @@ import statsurv as ss
 from benchmarks.harness import Figure, Race, best, growth, in_r, peak_memory, same
 
 SUBJECTS = 1000
-# JM starts from a fit of each part, which is timed with it. Its pseudo-adaptive rule is its fastest.
+# JM starts from a fit of each part, which is timed too. Its pseudo-adaptive rule is its fastest.
 PEER = """jointModel(
     lme(w ~ t, random = ~ t | id, data = d),
     coxph(Surv(time, status) ~ z, d[!duplicated(d$id), ], x = TRUE),

@@ -130,5 +130,6 @@ def test_interval_data_have_errors_wherever_the_jumps_are_placed(monkeypatch, se
     monkeypatch.setattr(joint, "MOST_CELLS", 15)
     res = fit(*ss.simulate.joint(120, visits=8, exact=0.5, seed=seed))
     table = res.get_prediction(NEW, **ASKED).summary_frame()
-    assert (table["ci_lower"] < table["estimate"]).all()
-    assert (table["estimate"] < table["ci_upper"]).all()
+    table = table[table["estimate"] < 1]  # as when no event lies between the entry and the time
+    assert len(table) >= 3
+    assert table["estimate"].between(table["ci_lower"], table["ci_upper"], "neither").all()
