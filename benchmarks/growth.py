@@ -273,10 +273,10 @@ def grow(job: Job, scale: float) -> Growth | str:
     try:
         small = job.prepare(int(scale * job.rows))
         memory = [_peak(small)]
+        large, start = job.prepare(10 * int(scale * job.rows)), time.process_time()
+        memory.append(_peak(large))
     except (ValueError, NotImplementedError, AttributeError) as refusal:
         return str(refusal)
-    large, start = job.prepare(10 * int(scale * job.rows)), time.process_time()
-    memory.append(_peak(large))
     seconds = [[_seconds(small), _seconds(large)]]
     # A ratio near the limit is measured again, since noise only ever adds time.
     while len(seconds) < 3 and time.process_time() - start < 10:

@@ -16,6 +16,7 @@ from statsurv.estimation.follow_up import FollowUp, count_up_to
 from statsurv.estimation.hazard import Baseline, HazardEstimate, Problem
 from statsurv.estimation.predictor import Stepwise
 from statsurv.estimation.solve import solve
+from statsurv.inference.curves.bands import WaldBand
 from statsurv.transformations import Logarithmic
 
 METRICS = ("auc", "brier", "null_brier")
@@ -25,18 +26,42 @@ EVENTS_PER_STRATUM, MOST_STRATA = 150, 5  # of the model that recalibrates the r
 def measures(
     risk: FloatArray, weights: FloatArray, case: FloatArray, control: FloatArray
 ) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """Give `METRICS`, and their derivatives in each subject's weight as a case and as a control."""
+    """Give the AUC, the Brier score and the incidence, of which `NullBrier` makes the third metric.
+
+    Their derivatives in each subject's weight, as a case and as a control, follow.
+    """
     cases, controls = weights * case, weights * control
     n_cases, n_controls = cases.sum(), controls.sum()
     total, rank = n_cases + n_controls, np.unique(risk, return_inverse=True)[1]
     with np.errstate(divide="ignore", invalid="ignore"):
         below, above = _share_below(rank, controls), 1 - _share_below(rank, cases)
         auc, incidence = cases @ below / n_cases, n_cases / total
-        predicted = np.column_stack([risk, np.full(len(risk), incidence)])
-        brier = (cases @ (1 - predicted) ** 2 + controls @ predicted**2) / total
-        as_case = np.column_stack([(below - auc) / n_cases, ((1 - predicted) ** 2 - brier) / total])
-        as_control = np.column_stack([(above - auc) / n_controls, (predicted**2 - brier) / total])
-    return np.append(auc, brier), as_case, as_control
+        brier, ones = (cases @ (1 - risk) ** 2 + controls @ risk**2) / total, np.ones(len(risk))
+        as_case = np.column_stack([below - auc, (1 - risk) ** 2 - brier, ones * (1 - incidence)])
+        as_control = np.column_stack([above - auc, risk**2 - brier, -ones * incidence])
+        as_case /= [n_cases, total, total]
+        as_control /= [n_controls, total, total]
+    return np.array([auc, brier, incidence]), as_case, as_control
+
+
+@dataclass(frozen=True)
+class NullBrier:
+    """F(1 - F), with limits from those of F. Wald's fail near F = 1/2, where it is flat."""
+
+    incidence: WaldBand
+
+    @property
+    def estimate(self) -> FloatArray:
+        return self.incidence.estimate * (1 - self.incidence.estimate)
+
+    @property
+    def se(self) -> FloatArray:
+        return np.abs(1 - 2 * self.incidence.estimate) * self.incidence.se
+
+    def limits(self, alpha: float) -> tuple[FloatArray, FloatArray]:
+        low, high = self.incidence.limits(alpha)
+        nearest = np.clip(0.5, low, high)
+        return np.minimum(low * (1 - low), high * (1 - high)), nearest * (1 - nearest)
 
 
 def _share_below(rank: IntArray, weights: FloatArray) -> FloatArray:
@@ -64,7 +89,7 @@ class RightCensored:
         return at_risk, censored / at_risk
 
     def evaluate(self, risk: FloatArray, time: float) -> tuple[FloatArray, FloatArray]:
-        """Give `METRICS`, and each subject's influence on them, through the weights as well."""
+        """Give `measures`, and each subject's influence on them, through the weights as well."""
         seen, (at_risk, hazard) = self.follow_up, self._censoring
         tick = count_up_to(seen.times, np.array([time]))[0] - 1
         ended, uncensored = seen.left <= tick, np.cumprod(1 - hazard)
@@ -132,7 +157,7 @@ class Recalibration:
         return cls(solve(problem, Settings()), risk, time)
 
     def evaluate(self) -> FloatArray:
-        """Give `METRICS`."""
+        """Give `measures`."""
         problem, time = self.estimate.problem, self.time
         seen = problem.follow_up
         left, right = seen.times[seen.left].clip(0.0), seen.times[seen.right]
@@ -147,7 +172,7 @@ class Recalibration:
         return measures(self.risk, problem.weights, case, 1 - case)[0]
 
     def replicate(self, weights: FloatArray) -> FloatArray | None:
-        """Give `METRICS` under other weights, or None if the model then fails."""
+        """Give `measures` under other weights, or None if the model then fails."""
         again = self.estimate.resolve(replace(self.estimate.problem, weights=weights))
         return replace(self, estimate=again).evaluate() if again.converged else None
 

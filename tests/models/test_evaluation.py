@@ -123,3 +123,11 @@ def test_what_cannot_be_judged():
             call()
     with pytest.warns(UserWarning, match="fewer than 20 subjects"):
         res.evaluate(data, 0.02)
+
+
+def test_the_null_brier_score_has_limits_where_it_is_flat():
+    data = pd.DataFrame({"time": np.arange(1.0, 201), "status": 1, "x": np.sin(np.arange(200))})
+    res = ss.TransformationModel.from_formula("Surv(time, status) ~ x", data).fit()
+    row = res.evaluate(data, 100.5).set_index("metric").loc["null_brier"]
+    assert row["estimate"] == pytest.approx(0.25) == row["ci_upper"]
+    assert row["ci_lower"] == pytest.approx(0.25 - 1.96**2 / 800, abs=5e-4)

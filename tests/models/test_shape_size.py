@@ -303,3 +303,10 @@ def test_two_directions_get_the_wald_interval_of_their_angle(link):
         assert_allclose(table["ci_lower"], arc.min(axis=1), atol=1e-6)
         assert_allclose(table["ci_upper"], arc.max(axis=1), atol=1e-6)
     assert model.fit(n_boot=0).directions().drop(columns="coef").isna().all(axis=None)
+
+
+def test_an_uncertain_direction_is_warned_of():
+    data = ss.simulate.shape_size(150, shape={"x1": 0.8, "x2": 0.6}, seed=3)
+    built = ss.ShapeSizeModel.from_formula("Surv(start, stop, event) ~ x1 + x2", data, subject="id")
+    with pytest.warns(UserWarning, match=r"uncertain, by \d+ degrees.*directions\(alpha=0.02\)"):
+        built.fit(n_boot=30, seed=1)

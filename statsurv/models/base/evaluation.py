@@ -18,8 +18,8 @@ from statsurv.data.sample import Sample
 from statsurv.data.source import Source
 from statsurv.estimation.follow_up import ORIGIN, RELATIVE_TIE
 from statsurv.graphics.accuracy import plot_calibration
-from statsurv.inference.accuracy import METRICS, Recalibration, RightCensored
-from statsurv.inference.curves.bands import Scale, WaldBand, tidy
+from statsurv.inference.accuracy import METRICS, NullBrier, Recalibration, RightCensored
+from statsurv.inference.curves.bands import Band, WaldBand, tidy
 from statsurv.inference.resampling import Resampling, run_replicates
 from statsurv.inference.units import Units
 from statsurv.models.base.fit import Fit
@@ -122,16 +122,17 @@ class Validation:
             warn(
                 f"At time {listing(few)}, fewer than {FEW_CASES} subjects are known to have had "
                 "the event, or to be free of it, so the confidence intervals are too narrow. "
-                "Choose "
-                "times nearer the middle of follow-up."
+                "Choose times nearer the middle of follow-up."
             )
         # The AUC is skewed as it nears 1, and a Brier score as it nears 0.
-        scales: list[Scale] = ["survival", "incidence", "incidence"]
+        bands: list[Band] = [
+            WaldBand(estimate[0], se[0], "survival"),
+            WaldBand(estimate[1], se[1], "incidence"),
+            NullBrier(WaldBand(estimate[2], se[2], "incidence")),
+        ]
         tables = [
-            tidy(
-                {"metric": [name]}, "time", self.times, WaldBand(value, error, scale), level(alpha)
-            )
-            for name, value, error, scale in zip(METRICS, estimate, se, scales, strict=True)
+            tidy({"metric": [name]}, "time", self.times, band, level(alpha))
+            for name, band in zip(METRICS, bands, strict=True)
         ]
         return pd.concat(tables, ignore_index=True)
 

@@ -5,16 +5,18 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import ClassVar, Self
 
+import numpy as np
 from statsmodels.stats.contrast import ContrastResults
 
 from statsurv._saved import saved
-from statsurv._typing import FloatArray
+from statsurv._typing import FloatArray, IntArray
 from statsurv.data.sample import Sample
 from statsurv.estimation.estimate import Estimate, Settings
 from statsurv.estimation.shape_size.size import FULL_SHARE
 from statsurv.estimation.shape_size.solver import Problem, ShapeSizeEstimate, solve
 from statsurv.inference import wald
 from statsurv.inference.covariance import Covariance
+from statsurv.inference.half_samples import HalfSamples
 from statsurv.inference.resampling import Resampling
 from statsurv.inference.shape_size import ShapeSizeCurves
 from statsurv.inference.unit_norm import tangent_covariance
@@ -23,6 +25,7 @@ from statsurv.models.base.estimator import Estimator
 from statsurv.models.base.fit import Fit
 from statsurv.models.base.notes import Facts, Note
 
+WIDE_ANGLE = 0.17  # the largest standard error of coefficients of unit norm, in radians
 MOST_BRIEF = 0.1  # share of subjects
 EVIDENCE = 0.05  # above this p-value, an index may not exist
 
@@ -66,6 +69,10 @@ class ShapeSizeEstimator(Estimator):
 
     def solve(self, settings: Settings) -> Estimate:
         return solve(self.problem(), self.data.sample.weights, settings)
+
+    def units(self, cluster: IntArray | None = None) -> Units:
+        plain = super().units(cluster)
+        return HalfSamples(plain.weights, plain.counts, plain.cluster, plain.selection)
 
     def covariance(
         self, kind: str, estimate: Estimate, units: Units, plan: Resampling
@@ -160,6 +167,14 @@ class ShapeSizeFit(Fit):
             "standard errors."
             for key, index in self.estimate.indices.items()
             if index.split
+        ]
+        variances = self.covariance.matrix.diagonal()
+        doubts += [
+            f"The direction of the {key} coefficients is uncertain, by {np.degrees(angle):.0f} "
+            "degrees, and their confidence intervals are then too narrow. For about 95%, use "
+            "directions(alpha=0.02)."
+            for key, block in blocks.items()
+            if (angle := np.sqrt(variances[block].max())) > WIDE_ANGLE and not doubts
         ]
         if self.estimate.brief > MOST_BRIEF:
             doubts.append(

@@ -143,16 +143,16 @@ def _check_information(sample: Sample) -> None:
 
 def _doubts(sample: Sample) -> list[str]:
     z, seen, found = covariates(sample), sample.follow_up, []
-    names, spread = sample.schema.designs[""].names, z.std(axis=0)
+    names, sd = sample.schema.designs[""].names, z.std(axis=0)
     if len(names) > 1 and all(len(np.unique(column)) <= DISCRETE for column in z.T):
         found.append(
             f"No covariate is continuous (none has over {DISCRETE} values), so coefficients of "
             "unit norm are not identified. Do not interpret them; shape_test() remains valid."
         )
-    if spread.max() > UNEVEN * spread.min():
+    if sd.max() > UNEVEN * sd.min():
         found.append(
-            f"The SD of {names[spread.argmax()]!r} is {spread.max() / spread.min():.3g} times that "
-            f"of {names[spread.argmin()]!r}. That pushes a coefficient of unit norm towards ±1, "
+            f"The SD of {names[sd.argmax()]!r} is {sd.max() / sd.min():.3g} times that "
+            f"of {names[sd.argmin()]!r}. That pushes a coefficient of unit norm towards ±1, "
             "where its Wald interval fails. Rescale or standardize the covariates."
         )
     active = seen.by_subject(seen.event.astype(int)) > 0
