@@ -174,8 +174,8 @@ METHODS: dict[str, Callable[[Any, pd.DataFrame, dict[str, Any]], Any]] = {
     **{f"predict {one}": _curves(one, False) for one in ("cif", "mean", "rmst")},
     "predict quantile": _curves("quantile", False, **QUARTILE),
     **{f"get_prediction {one}": _curves(one, True) for one in ("cif", "mean")},
-    "get_prediction given each row's entry": lambda res, data, asked: res.get_prediction(
-        data, "cif", [4.0], entry=data["late"], **asked
+    "get_prediction 2% of rows, own entry": lambda res, data, asked: res.get_prediction(
+        data[::50], "cif", [4.0], entry="late", **asked
     ).summary_frame(),
     **{
         f"get_prediction {which}, ten rows": lambda res, data, asked, call=call: call(

@@ -26,7 +26,7 @@ CURVE_DESIGNS = {
     "estimating equations": (("uniform", 1.0, None), 400),
     "binned, half exact": (("uniform", 1.0, 0.5), 200),
     "binned, none exact": (("uniform", 1.0, 0.0), 200),
-    "stratified, none exact": (("binary", 1.0, 0.0), 100),
+    "stratified, none exact": (("binary", 1.0, 0.0), 300),
 }
 # The hazard, by the number of additive risk factors.
 RISKS = {f"{count} of 5 risk factors": 0.02 + 0.12 * count for count in (0, 1, 4)}

@@ -94,7 +94,7 @@ def label(visits: str, n: int, r: float, exact: float) -> str:
 
 
 def main() -> None:
-    study = Study("curves", "Curves from interval-censored data", replicates=200)
+    study = Study("curves", "Curves from interval-censored data", replicates=600)
     drawn = {label(*design): study.run(partial(one_fit, design)) for design in DESIGNS}
     table = pd.DataFrame({name: rows.mean() for name, rows in drawn.items()}).T.rename_axis(
         "design"

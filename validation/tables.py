@@ -160,7 +160,7 @@ def with_a_marker(rng: np.random.Generator) -> dict[str, float] | None:
 
 
 def main() -> None:
-    study = Study("tables", "Tests of a fit, profile limits and effects", replicates=250)
+    study = Study("tables", "Tests of a fit, profile limits and effects", replicates=500)
     means = {name: study.run(partial(one, design)).mean() for name, design in DESIGNS.items()}
     means[f"marker, n = {N // 2}"] = study.run(with_a_marker).mean()
     table = pd.DataFrame(means).T

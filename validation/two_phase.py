@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import expit
 
 import statsurv as ss
-from validation.study import Study, accuracy, estimates
+from validation.study import Study, accuracy, estimates, watch
 
 TRUTH = {"x": 0.5, "z": -0.5}
 TAU = 5.0
@@ -71,8 +71,8 @@ def model(data, design, r=0.0):
 
 
 def by_case(r, exact, rng):
-    res = model(cohort(rng, r, exact), ss.TwoPhase(by="case"), r).fit()
-    return estimates(res.params, res.bse) if res.mle_retvals["converged"] else None
+    res, warned = watch(model(cohort(rng, r, exact), ss.TwoPhase(by="case"), r).fit)
+    return estimates(res.params, res.bse, warned) if res.mle_retvals["converged"] else None
 
 
 def logistic_fit(rng):

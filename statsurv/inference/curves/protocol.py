@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from statsurv._checks import warn
+from statsurv._progress import slowly
 from statsurv._typing import FloatArray
 from statsurv.data.columns import where
 from statsurv.data.schema import NewRows, Schema
@@ -146,8 +147,10 @@ class Curves(ABC):
         if request.which not in ("quantile", "rmst"):
             return self.evaluate(request)
         base, read = self._underlying(request, self.all_times())
-        blocks = runs(request.n_curves, len(base.points))
-        return finite(np.vstack([read(self.evaluate(base.part(block))) for block in blocks]))
+        blocks = list(runs(request.n_curves, len(base.points)))
+        return finite(
+            np.vstack([read(self.evaluate(base.part(block))) for block in slowly(blocks, "Curves")])
+        )
 
     def band(self, request: Request) -> Band:
         """Give the estimates with their standard errors and confidence limits."""
@@ -312,7 +315,7 @@ class ConditionalCurves(Curves):
         return 1 - ratio if request.which == "cif" and request.cause is None else ratio
 
     def errors(self, request: Request) -> FloatArray:
-        blocks = [self._errors(part) for part in self._parts(request)]
+        blocks = [self._errors(part) for part in slowly(self._parts(request), "Entries")]
         most = max(map(len, blocks))
         return np.hstack([np.pad(one, [(0, most - len(one)), (0, 0), (0, 0)]) for one in blocks])
 
