@@ -47,6 +47,14 @@ def curve(which, **more):
     return predicted
 
 
+def judged(call):
+    def measured(model):
+        cause = {"cause": 1} if model in ("competing-risks", "multi-state") else {}
+        return call(clean_fit(model), clean(model)[0].assign(level=0.0), **cause)["estimate"]
+
+    return measured
+
+
 def in_time(model):
     return refit(model, "x1 + x2 + x2:t", **{} if model in WITH_MARKER else {"time": "t"})
 
@@ -84,6 +92,7 @@ def saved(res):
 FEATURES = {
     "transformation=": lambda m: refit(m, **{} if m == "odds" else {"transformation": "po"}),
     'ties="efron"': option(ties="efron"),
+    'ties="exact"': option(ties="exact"),
     "strata=": option(strata="site"),
     "offset=": option(offset="known"),
     "delayed entry": entering,
@@ -98,23 +107,38 @@ FEATURES = {
         f'cov_type="{kind}"': option(fit={"cov_type": kind})
         for kind in ("nonrobust", "HC0", "opg", "profile", "jackknife", "bootstrap")
     },
+    "firth=True": option(fit={"firth": True}),
+    "fit_regularized": method(lambda res: res.model.fit_regularized(0.01).params),
+    "select_penalty": method(
+        lambda res: res.model.select_penalty(criterion="bic", n_alphas=3).best.params
+    ),
     "summary_frame": method(lambda res: res.summary_frame(exp=True)),
     "joint_test": method(lambda res: res.joint_test("x1").pvalue),
     "llf": method(lambda res: res.llf),
     "aic": method(lambda res: res.aic),
     "compare_lr_test": nested,
+    "global_tests": method(lambda res: res.global_tests().loc["wald"]),
+    "lr_test_terms": method(lambda res: res.lr_test_terms()),
+    "score_test": lambda m: clean_fit(m).score_test(np.sin(clean(m)[0][["id"]])).pvalue,
+    "test_proportional_hazards": method(lambda res: res.test_proportional_hazards().table),
+    'conf_int(method="profile")': method(lambda res: res.conf_int(method="profile")),
+    "table": method(lambda res: res.table()["ratio"]),
+    "effect": method(lambda res: res.effect("x1", [0.0, 1.0])["estimate"]),
     **{
         f'which="{which}"': curve(which, times=TIMES)
         for which in ("survival", "cif", "cumhaz", "rmst", "mean")
     },
     'which="quantile"': curve("quantile", quantiles=[0.1]),
     'which="linear"': curve("linear"),
+    "predict(entry=)": curve("cif", times=TIMES, entry=0.25),
     "standardize": standardized,
     "baseline": method(lambda res: res.baseline(TIMES)["estimate"]),
     "baseline_hazard": method(lambda res: res.baseline_hazard(TIMES)["estimate"]),
     "residuals": method(lambda res: res.residuals()),
     "check_fit": method(lambda res: res.check_fit(n_sim=20, seed=1).table["pvalue"]),
     "concordance": method(lambda res: res.concordance()),
+    "evaluate": judged(lambda res, data, **cause: res.evaluate(data, 1.0, n_boot=3, **cause)),
+    "calibration": judged(lambda res, data, **cause: res.calibration(data, 1.0, **cause).table),
     "select_transformation": method(
         lambda res: res.model.select_transformation(grid=[0, 1]).table["llf"]
     ),
