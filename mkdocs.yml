@@ -34,7 +34,9 @@ nav:
       - models/frailty.md
       - models/continuous-mark.md
       - models/measurement-error.md
+      - models/joint.md
       - two-phase.md
+      - penalties.md
   - After the fit:
       - tables.md
       - predictions.md

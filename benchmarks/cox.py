@@ -1,7 +1,8 @@
 """Cox's model against R's coxph and PyPI's survival, on data of several shapes."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -50,6 +51,12 @@ def race(job: str, formula: str, data: pd.DataFrame, ties: str, strata: str | No
     return Race(job, len(data), ours, "survival::coxph", peer, agreement)
 
 
+def _repeated(call: Callable[[], Any], count: int) -> Any:
+    for _ in range(count - 1):
+        call()
+    return call()
+
+
 def race_in_python(data: pd.DataFrame, by_formula: bool) -> Race:
     """Race PyPI's `survival`, a Rust library. Our side always starts from the formula."""
 
@@ -66,7 +73,9 @@ def race_in_python(data: pd.DataFrame, by_formula: bool) -> Race:
     call = partial(regression.coxph_fit, *arrays, method="breslow")
     if by_formula:
         call = partial(r.coxph, SIMPLE, data, ties="breslow")
-    mine, theirs = in_turn(ours, call, repeats=200 if by_formula else 3)
+    count = 100 if by_formula else 1  # small fits come in loops
+    loops = [partial(_repeated, one, count) for one in (ours, call)]
+    mine, theirs = (Timed(one.seconds / count, one.value) for one in in_turn(*loops, repeats=10))
     theirs = Timed(theirs.seconds, np.ravel(theirs.value.coefficients))
     return Race("Cox", len(data), mine, name, theirs, same(mine.value[0], theirs))
 

@@ -131,3 +131,36 @@ def test_the_null_brier_score_has_limits_where_it_is_flat():
     row = res.evaluate(data, 100.5).set_index("metric").loc["null_brier"]
     assert row["estimate"] == pytest.approx(0.25) == row["ci_upper"]
     assert row["ci_lower"] == pytest.approx(0.25 - 1.96**2 / 800, abs=5e-4)
+
+
+def test_a_landmark_judges_those_at_risk_by_their_conditional_risks():
+    data = ss.simulate.transformation(300, censoring=lambda rng, n: np.full(n, 5.0), seed=3)
+    res = ss.TransformationModel.from_formula("Surv(time, status) ~ x1 + x2", data).fit()
+    left = data.query("time > 1")
+    risk, case = res.predict(left, "cif", [2.0], entry=1.0).iloc[:, 0], left["time"] <= 2
+    assert left["status"][case].all()
+    found = res.evaluate(data, 2.0, entry=1).set_index("metric")["estimate"]
+    assert found["brier"] == pytest.approx(((case - risk) ** 2).mean())
+    assert res.calibration(data, 2.0, entry=1).table["subjects"].sum() == len(left)
+    with pytest.raises(ValueError, match="must come after entry=2"):
+        res.evaluate(data, 2.0, entry=2)
+
+
+def test_measurements_after_the_landmark_are_not_used():
+    subjects, visits = ss.simulate.joint(200, seed=1)
+    options = {"subject": "id", "measurements": visits, "marker": "w ~ t", "time": "t"}
+    res = ss.JointModel.from_formula("Surv(time, status) ~ z", subjects, **options).fit()
+    every, early = (
+        res.evaluate(subjects, 2.5, measurements=one, entry=1.0)
+        for one in (visits, visits.query("t <= 1"))
+    )
+    assert_allclose(every["estimate"], early["estimate"])
+    with pytest.raises(ValueError, match="give a landmark time"):
+        res.evaluate(subjects, 2.5, measurements=visits)
+
+
+def test_a_landmark_within_an_interval_is_refused():
+    data = ss.simulate.transformation(200, visits=4, seed=3)
+    res = ss.TransformationModel.from_formula("Interval(left, right) ~ x1", data).fit()
+    with pytest.raises(ValueError, match="lies within an interval"):
+        res.evaluate(data, 2.0, entry=1.0)

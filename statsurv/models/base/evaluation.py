@@ -1,7 +1,9 @@
 """Judging a fit's predicted risks against the outcomes in some data."""
 
+import warnings
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import TYPE_CHECKING, Any, Protocol, Self, runtime_checkable
 
 import numpy as np
@@ -23,7 +25,7 @@ from statsurv.inference.curves.bands import Band, WaldBand, tidy
 from statsurv.inference.resampling import Resampling, run_replicates
 from statsurv.inference.units import Units
 from statsurv.models.base.fit import Fit
-from statsurv.models.base.predictions import Predictions
+from statsurv.models.base.predictions import Predictions, read_times
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -59,7 +61,8 @@ class Validation:
         options = dict(given)
         own = {name: options.pop(name, None) for name in ("outcome", "censored", "cause", "groups")}
         reading = {name: options.pop(name) for name in OUTCOME_OPTIONS if name in options}
-        asked = Predictions.of(fit, options)
+        landmark = _read_landmark(reading, times, options)
+        asked = Predictions.of(fit, options, landmark)
         if "cif" not in asked.curves.kinds:
             raise ValueError(
                 f"A {fit.estimator.name} predicts no risk: {asked.curves.why_not('cif')}."
@@ -77,6 +80,10 @@ class Validation:
                 own["cause"] = asked.curves.cause
         known = np.where(rows.valid, 0.0, np.nan)
         sample, counted = _read_outcome(fit, rows.frame, known, scope, own, reading)
+        if landmark is not None:
+            known[sample.position[~_at_risk(sample, landmark)]] = np.nan
+            with warnings.catch_warnings(action="ignore"):  # the first reading has given them
+                sample, counted = _read_outcome(fit, rows.frame, known, scope, own, reading)
         cluster = sample.cluster if own["groups"] is None else sample.clusters(own["groups"])
         units = Units(sample.weights, sample.counts, cluster)
         return cls(sample, units, counted, times, risks[sample.position])
@@ -87,7 +94,8 @@ class Validation:
             (seen.entry != ORIGIN) | (np.diff(seen.first_row) > 1),
             "Accuracy needs one row for each subject, followed from time 0, but there is delayed "
             "entry or long data",
-            "Keep those under observation at one landmark time, and measure time from it.",
+            "Keep one row for each subject who is under observation at a landmark time, write its "
+            "outcome from time 0, and pass that time as entry=.",
         )
         last = seen.times[seen.left].max()
         if len(late := self.times[self.times >= last * (1 - RELATIVE_TIE)]):
@@ -222,6 +230,38 @@ class Calibration:
     def plot(self, ax: "Axes | None" = None) -> "Figure":
         """Draw the groups, with the line on which those of a calibrated model lie."""
         return plot_calibration(self.table, self._time, ax)
+
+
+def _read_landmark(
+    reading: dict[str, Any], times: FloatArray, options: Mapping[str, Any]
+) -> float | None:
+    """Take an ``entry=`` that is one number out of the options of the outcome."""
+    if not isinstance(reading.get("entry"), Real):
+        if options.get("measurements") is not None:
+            raise ValueError(
+                "With measurements=, give a landmark time as entry=. Later measurements would "
+                "betray the outcome, so only those up to it are used."
+            )
+        return None
+    landmark = float(read_times(reading.pop("entry"), "entry")[0])
+    if times.min() <= landmark:
+        raise ValueError(f"times must come after entry={landmark:g}, and are counted from 0.")
+    return landmark
+
+
+def _at_risk(sample: Sample, landmark: float) -> BoolArray:
+    """Mark the rows of the subjects who are known to be free of events at a landmark."""
+    seen = sample.follow_up
+    left, right = seen.times[seen.left].clip(0.0), seen.times[seen.right]
+    sample.refuse(
+        seen.interval_censored & (left < landmark) & (landmark < right),
+        f"It is unknown who is still at risk at entry={landmark:g}, which lies within an interval",
+        "Choose a time at which everyone was seen.",
+    )
+    at_risk = np.where(seen.interval_censored, left >= landmark, left > landmark)
+    if not (at_risk & ~seen.censored).any():
+        raise ValueError(f"Nobody has an event after entry={landmark:g}. Choose an earlier time.")
+    return seen.by_row(at_risk)
 
 
 def _read_outcome(

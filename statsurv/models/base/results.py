@@ -371,7 +371,9 @@ class SurvivalResults(ReportingResults[OwnFit]):
         **options
             ``cause=``, with competing risks; those who fail of another are controls. ``outcome=``,
             a left side or a `Surv`, and ``status=`` and ``censored=``, if they differ from the
-            fit's. ``weights=``, ``freq_weights=`` and ``groups=``. Any keyword of `predict`.
+            fit's. ``weights=``, ``freq_weights=`` and ``groups=``. ``entry=``, a landmark time,
+            judges the risks given survival to it, among those still at risk. Any other keyword of
+            `predict`.
 
         Returns
         -------

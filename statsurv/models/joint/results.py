@@ -27,8 +27,8 @@ class JointResults(SurvivalResults[JointFit]):
     `predict`, `get_prediction`, `plot`, `evaluate` and `calibration` take ``measurements=``, a
     frame like the model's. Each new row then names its subject, and its curve is given that
     subject's measurements up to ``entry=``, and no event by then. By default ``entry=`` is the time
-    of the last measurement. Without ``measurements=``, the rows give the true marker, as for
-    `MeasurementErrorCox`.
+    of the last measurement; `evaluate` and `calibration` need one number. Without
+    ``measurements=``, the rows give the true marker, as for `MeasurementErrorCox`.
 
     Examples
     --------
