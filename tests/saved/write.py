@@ -44,6 +44,28 @@ def from_arrays():
     return ss.TransformationModel(data["time"], data[["x1", "x2"]], data["status"]).fit()
 
 
+def penalized():
+    data, visits = every_model.clean("odds")
+    return every_model.build("odds", data, visits).select_penalty(n_alphas=5, seed=1).best
+
+
+def curves(outcome, model="cox", **options):
+    return ss.survfit(f"{outcome} ~ arm", every_model.clean(model)[0], **options)
+
+
+def illness_and_death():
+    data = ss.simulate.multi_state(150, seed=1)
+    formula = "Surv(start, stop, to) ~ x1 + x2"
+    return ss.MultiStateModel.from_formula(formula, data, subject="id", state="state").fit()
+
+
+def terminal():
+    data = every_model.clean("proportional-rate")[0]
+    data["status"] += 2 * ((data["status"] == 0) & (data["id"] % 3 == 0))
+    formula = f"{every_model.RECURRENT} ~ x1 + x2"
+    return ss.ProportionalRateModel.from_formula(formula, data, subject="id", terminal=2).fit()
+
+
 INTERVAL, CAUSES = every_model.INTERVAL, "Interval(left, right, cause)"
 CASES = {name: partial(every_model.clean_fit, name) for name in every_model.MODELS} | {
     "arrays": from_arrays,
@@ -67,11 +89,35 @@ CASES = {name: partial(every_model.clean_fit, name) for name in every_model.MODE
     "measurement-error-groups": partial(variant, "measurement-error", marker_by="site", grid=20),
     "location-scale-scale": partial(variant, "location-scale", scale="x1", reference_time=1.0),
     "shape-size-monotone": partial(variant, "shape-size", size_link="monotone"),
+    "as-typed": partial(variant, "cox", "I(x1 > x1.median()) + ns(x2, 2) + strata(site)"),
+    "exact-ties": partial(variant, "cox", ties="exact"),
+    "firth": partial(variant, "cox", fit={"firth": True}),
+    "penalized": penalized,
+    "fine-gray-late-entry": partial(variant, "fine-gray", entry="late"),
+    "fine-gray-censoring": partial(variant, "fine-gray", censoring="x1"),
+    "frailty-gamma": partial(variant, "frailty", outcome=INTERVAL, distribution="gamma"),
+    "frailty-slope": partial(variant, "frailty", re_formula="1 + x1"),
+    "frailty-loadings": partial(variant, "frailty", strata="site", loadings="site"),
+    "joint-intervals": partial(variant, "joint", outcome=INTERVAL),
+    "illness-and-death": illness_and_death,
+    "terminal": terminal,
+    "kaplan-meier": partial(curves, every_model.EXACT),
+    "aalen-johansen": partial(curves, "Surv(time, cause)"),
+    "turnbull": partial(curves, INTERVAL),
+    "mean-count": partial(
+        curves, every_model.RECURRENT, "proportional-rate", subject="id", recurrent=True
+    ),
 }
 
 
 def answers(result, has_data):
     """Give what a result must still say in every later release."""
+    if not hasattr(result, "params"):
+        table = result.summary_frame(TIMES)[["estimate", "se", "at_risk"]]
+        return {"curves": table.to_numpy().tolist()}
+    if any(word in str(result.summary()) for word in ("Nonzero terms", "Firth")):  # no Wald tests
+        found = {"params": result.params, "curves": result.predict(NEW, times=TIMES)}
+        return {name: values.to_numpy().tolist() for name, values in found.items()}
     found = {"params": result.params, "bse": result.bse, "curves": result.predict(NEW, times=TIMES)}
     found["test"] = result.joint_test("x1").pvalue if "x1" in result.params else np.nan
     found["llf"] = getattr(result, "llf", np.nan)
@@ -87,7 +133,8 @@ def write(folder):
     for case, fit in CASES.items():
         result = fit()
         result.save(folder / f"{case}.pickle")
-        result.save(folder / f"{case}-without-data.pickle", remove_data=True)
+        if hasattr(result, "params"):
+            result.save(folder / f"{case}-without-data.pickle", remove_data=True)
         expected[case] = answers(result, has_data=True)
     lines = (f" {json.dumps(case)}: {json.dumps(found)}" for case, found in expected.items())
     (folder / "expected.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
