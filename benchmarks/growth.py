@@ -24,6 +24,7 @@ from benchmarks.harness import EFFECTS, Figure, load_libraries, speed_data
 
 LIMIT = 13.0
 LONG = 0.25  # seconds, beyond which a job is timed once
+BLOCK = 2 * 10**7  # bytes: less counts as this, since work is done in blocks of about that size
 TIMES, TERMS = [0.5, 1.0, 2.0], "x1 + x2 + x3"
 EXACT, CAUSES, INTERVAL = "Surv(time, status)", "Surv(time, cause)", "Interval(left, right)"
 RECURRENT = "Surv(start, time, status)"
@@ -57,10 +58,17 @@ def subjects(n: int, exact: float = 0.0) -> pd.DataFrame:
     data = with_columns(speed_data(n, exact).assign(id=np.arange(n)))
     seen, rng = np.isfinite(data["right"]), np.random.default_rng(3)
     return data.assign(
-        mark=np.where(seen, rng.random(n), np.nan),
         seen_cause=seen * rng.integers(1, 3, n),
         day=np.ceil(data["time"] * 100) / 100,
     )
+
+
+@cache
+def marked(n: int) -> pd.DataFrame:
+    """Marks drawn at random would take the incidence to 1, which that model cannot fit."""
+    covariates = subjects(n)[list(EFFECTS)]
+    data = ss.simulate.continuous_mark(n, effects={"x1": 0.3}, covariates=covariates, seed=1)
+    return with_columns(data.assign(id=np.arange(n), time=data["right"].fillna(data["left"])))
 
 
 @cache
@@ -128,7 +136,9 @@ MODELS = {
     "frailty": Model("FrailtyModel", EXACT, 500, {"groups": "family"}),
     "marker": Model("MeasurementErrorCox", EXACT, 300, MARKER),
     "joint model": Model("JointModel", EXACT, 200, MARKER),
-    "continuous mark": Model("ContinuousMarkModel", "Interval(left, right, mark)", 500),
+    "continuous mark": Model(
+        "ContinuousMarkModel", "Interval(left, right, mark)", 500, make=marked
+    ),
     "location-scale": Model("LocationScaleModel", EXACT, 500),
     "rates": Model("ProportionalRateModel", RECURRENT, 2000, {"subject": "id"}, make=recurrences),
     "shape-size": Model("ShapeSizeModel", RECURRENT, 400, {"subject": "id"}, make=recurrences),
@@ -299,7 +309,7 @@ def _peak(call: Callable[[], Any]) -> int:
     tracemalloc.start()
     try:
         call()
-        return max(tracemalloc.get_traced_memory()[1], 10**5)
+        return max(tracemalloc.get_traced_memory()[1], BLOCK)
     finally:
         tracemalloc.stop()
 

@@ -144,6 +144,7 @@ class CoxAalenCurves(Curves):
 @dataclass(frozen=True, eq=False)
 class _ConditionalCurves(ConditionalCurves):
     whole: CoxAalenCurves
+    entries_at_once = 1  # since each curve's errors take a pass over the data at each time
 
     def band(self, request: Request) -> Band:
         if request.which == "quantile":

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from statsurv.inference.curves.steps import ROUNDING, InvertedBand, finite
 BLOCK_CELLS = 2**22  # numbers in the errors of one block of curves
 TIMES_AT_ONCE = 32
 ENTRIES_AT_ONCE = 64
+MOST_AT_ENTRIES = 2**16  # curves × the different entries at which they are evaluated at once
 SMOOTH_POINTS = 2001  # on which a curve without steps is integrated or inverted
 SINGLE_EVENT = ("survival", "cif", "cumhaz", "quantile", "rmst", "linear")
 
@@ -257,6 +259,7 @@ class ConditionalCurves(Curves):
     """Curves given no event, of any cause, by each one's entry. Time keeps its origin."""
 
     whole: Curves
+    entries_at_once: ClassVar[int] = ENTRIES_AT_ONCE
 
     @property
     def kinds(self) -> tuple[str, ...]:
@@ -339,9 +342,10 @@ class ConditionalCurves(Curves):
     def _parts(self, request: Request) -> list[Request]:
         """Cut curves with many different entries into blocks: each is evaluated at all of them."""
         assert request.entry is not None
-        if len(np.unique(request.entry)) <= ENTRIES_AT_ONCE:
+        if (count := len(np.unique(request.entry))) == 1:
             return [request]
-        return [request.part(block) for block in runs(request.n_curves, 1, ENTRIES_AT_ONCE)]
+        size = self.entries_at_once if count > self.entries_at_once else MOST_AT_ENTRIES // count
+        return [request.part(block) for block in runs(request.n_curves, 1, size)]
 
     def _ratios(self, request: Request) -> tuple[FloatArray, FloatArray, "_Landmarks"]:
         """Give conditional survival, or a cause's conditional incidence, and survival to entry."""
