@@ -92,7 +92,7 @@ def beside(study, paper):
 def curves(design, rng):
     """Record which intervals hold the truth, and whether the test of a constant rate accepts it."""
     kind, r, exact = design
-    res = model(rng, *design).fit(n_boot=40, seed=rng)
+    res = model(rng, *design).fit(seed=rng)
     if not res.mle_retvals["converged"]:
         return None
     true, time = truth(kind, exact), 0.5 if exact is None else 2.0
@@ -197,7 +197,7 @@ def cover_curves(study):
         """The designs above with r = 1, at t = 0.5 (right-censored) or t = 2. The band is
         simultaneous, from 10% to 90% of the events. Survival is at the edge of the range of x2.
         The last column is the share of tests at 5% that accept a true hypothesis. The stratified
-        NPMLE has 40 bootstrap replicates.""",
+        NPMLE has the default 200 bootstrap replicates.""",
     )
 
 

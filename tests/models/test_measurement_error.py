@@ -16,6 +16,7 @@ from scipy.special import logsumexp
 import statsurv as ss
 from statsurv.estimation.measurement_error import predictor
 from tests.measurement_error_data import fit, model, study
+from validation.measurement_error import published_model
 
 NEW = pd.DataFrame({"w": [0.0, 1.0], "z": [1.0, 0.0]})
 CENSORING = pytest.mark.parametrize(
@@ -412,3 +413,11 @@ def test_interpolated_sums_give_the_exact_fit(monkeypatch, seen, options):
         hessian = res.model.hessian(res.params).ravel()
         found.append([*res.params, *res.bse, res.llf, *hessian, *res.residuals()])
     assert_allclose(*found, rtol=1e-6, atol=1e-7)
+
+
+def test_a_sandwich_of_a_few_subjects_is_warned_of():
+    built = published_model(0.25, 0.2, np.random.default_rng(1))
+    with pytest.warns(UserWarning, match=r"effective \d+ subjects.*jackknife"):
+        built.fit()
+    with warnings.catch_warnings(action="error"):
+        built.fit(cov_type="jackknife", n_boot=2)

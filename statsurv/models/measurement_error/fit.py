@@ -17,7 +17,8 @@ from statsurv.estimation.measurement_error.induced import InducedEstimate, last_
 from statsurv.estimation.measurement_error.predictor import Induced
 from statsurv.estimation.scores import Scores
 from statsurv.estimation.solve import solve
-from statsurv.inference.covariance import MODEL_BASED, NO_DATA
+from statsurv.inference.covariance import MODEL_BASED, NO_COVARIANCE, NO_DATA
+from statsurv.inference.effective_size import satterthwaite_df
 from statsurv.inference.measurement_error import MarkerModel
 from statsurv.models.base.fit import Fit
 from statsurv.models.base.hazard import HazardFit
@@ -25,6 +26,8 @@ from statsurv.models.base.hazard_notes import MATERIAL
 from statsurv.models.base.marker import SINGULAR, MarkerEstimator
 from statsurv.models.base.notes import Facts, Note
 from statsurv.transformations import as_transformation
+
+FEW_TERMS = 20  # of a weighted sandwich, as when a marker varies little and few are measured
 
 
 @saved("measurement-error.estimator")
@@ -136,11 +139,24 @@ class MeasurementErrorFit(HazardFit):
             if any(found):
                 text = f"{self.estimator.mixed_model_of(found)} {fault}. Consider a simpler curve."
                 notes.append(Note(text, ConvergenceWarning))
-        return notes + self._approximation()
+        if not self.induced.converged or self.induced.diverging.any():
+            return notes
+        return notes + self._approximation() + self._influential()
+
+    def _influential(self) -> list[Note]:
+        if not self.sample.is_weighted or self.covariance.kind in ("jackknife", NO_COVARIANCE):
+            return []
+        if (count := satterthwaite_df(self.units, self.induced.influence()[:, :1])) >= FEW_TERMS:
+            return []
+        text = (
+            f"The standard error of {self.names[0]} rests on an effective {count:.0f} subjects, so "
+            "its confidence interval is too narrow. Fit with cov_type='jackknife'."
+        )
+        return [Note(text, UserWarning)]
 
     def _approximation(self) -> list[Note]:
         variance = self.covariance.matrix[0, 0]
-        if not (self.induced.converged and variance > 0) or self.induced.diverging.any():
+        if not variance > 0:
             return []
         biases = {
             "The effect is strong and events are common, but this model ignores that survivors "
