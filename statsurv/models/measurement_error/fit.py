@@ -27,7 +27,7 @@ from statsurv.models.base.marker import SINGULAR, MarkerEstimator
 from statsurv.models.base.notes import Facts, Note
 from statsurv.transformations import as_transformation
 
-FEW_TERMS = 20  # of a weighted sandwich, as when a marker varies little and few are measured
+FEW_TERMS = 30  # of a weighted sandwich, as when a marker varies little and few are measured
 
 
 @saved("measurement-error.estimator")
