@@ -22,7 +22,7 @@ def fit(outcome: str, data: pd.DataFrame, **options: Any) -> Any:
 
 
 def measure() -> Iterator[Figure]:
-    small, medium, large = map(speed_data, (1000, 10_000, 100_000))
+    small, large = map(speed_data, (1000, 100_000))
     for name, outcome in OUTCOMES.items():
         resample = partial(fit, outcome, cov_type="bootstrap", n_boot=200, seed=1)
         many, single = in_turn(partial(resample, small), partial(fit, outcome, small))
@@ -30,11 +30,11 @@ def measure() -> Iterator[Figure]:
         yield Figure(f"{name}: 200 bootstrap replicates, 1,000 rows", f"{fits:.0f} single fits")
 
         # The quickest of several runs leaves out the start of the workers, which are then reused.
-        one, two = in_turn(*(partial(resample, medium, n_jobs=cores) for cores in (1, 2)))
+        one, two = in_turn(*(partial(resample, large, n_jobs=cores) for cores in (1, 2)))
         if not one.value.bse.equals(two.value.bse):
             raise AssertionError("The bootstrap depends on the number of workers.")
         gain = f"{one.seconds / two.seconds:.2f}× faster ({two.seconds:.2f} s)"
-        yield Figure(f"{name}: bootstrap on two running workers, 10,000 rows", gain)
+        yield Figure(f"{name}: bootstrap on two running workers, 100,000 rows", gain)
 
         for cov_type in ("nonrobust", "HC0"):
             what = f"{name}: peak memory, {cov_type} intervals for 100 × 100 points, 100,000 rows"

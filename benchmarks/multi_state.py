@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 import statsurv as ss
-from benchmarks.harness import TERMS, Figure, Race, best, growth, in_r, same, speed_data
+from benchmarks.harness import EFFECTS, TERMS, Figure, Race, best, growth, in_r, same, speed_data
 
 TIMES = [0.5, 1, 2]
-PEER = f"predict(CSC(Hist(time, cause) ~ {TERMS}, d), d[1:10, ], c(0.5, 1, 2), 1, se = TRUE)"
+ASKED = "times = c(0.5, 1, 2), cause = 1, se = TRUE"
+PEER = f"predict(CSC(Hist(time, cause) ~ {TERMS}, data = d), d[1:10, ], {ASKED})"
 
 
 def risks(data: pd.DataFrame) -> np.ndarray:
@@ -45,7 +46,14 @@ def allocated(call: Callable[[], object]) -> float:
 def measure() -> Iterator[Race | Figure]:
     data, answer = speed_data(5_000), "c(t(fit$absRisk), t(fit$absRisk.se))"
     ours = best(lambda: risks(data))
-    peer = in_r("riskRegression", PEER, answer, data, "library(prodlim); library(survival)", 1)
+    peer = in_r(
+        "riskRegression",
+        PEER,
+        answer,
+        data[["time", "cause", *EFFECTS]],
+        "library(prodlim); library(survival)",
+        1,
+    )
     job = "cause-specific risks with errors, 10 rows × 3 times"
     yield Race(job, len(data), ours, "riskRegression::CSC", peer, same(ours.value, peer))
     histories = partial(ss.simulate.multi_state, seed=1)

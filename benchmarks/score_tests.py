@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from functools import partial
 from importlib.util import find_spec
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,6 @@ import statsurv as ss
 from benchmarks.harness import EFFECTS, TERMS, Figure, Race, Timed, best, same, speed_data
 
 ROWS, COLUMNS = 20_000, 1000
-PEER_FITS = 50  # whose time is scaled up to that of one for each column
 OUTCOMES = {"Cox": "Surv(time, status)", "intervals": "Interval(left, right)"}
 
 
@@ -26,18 +26,19 @@ def fit(outcome: str, data: pd.DataFrame) -> Any:
 
 
 def peer_fits(data: pd.DataFrame, candidates: pd.DataFrame) -> Timed | None:
-    """Give the Wald statistics of the first columns, each from a fit of its own."""
+    """Give the Wald statistics of the columns, each from a fit of its own."""
     if find_spec("survival") is None:
         return None
     from survival.regression import coxph_fit
 
     time, status, x = (data[names].to_numpy() for names in ("time", "status", list(EFFECTS)))
-    designs = [np.column_stack([x, candidates[j]]) for j in range(PEER_FITS)]
-    seconds, fits = best(
-        lambda: [coxph_fit(time, status, one, method="breslow") for one in designs]
-    )
-    z = [one.coefficients[-1] / np.sqrt(one.var[-1][-1]) for one in fits]
-    return Timed(seconds * COLUMNS / PEER_FITS, np.array(z))
+    seconds, z = 0.0, []
+    for column in candidates.to_numpy().T:
+        design, start = np.column_stack([x, column]), perf_counter()
+        found = coxph_fit(time, status, design, method="breslow")
+        seconds += perf_counter() - start
+        z.append(found.coefficients[-1] / np.sqrt(found.var[-1][-1]))
+    return Timed(seconds, np.array(z))
 
 
 def growth(outcome: str, test: Callable[[Any], Any]) -> str:
@@ -50,8 +51,8 @@ def measure() -> Iterator[Race | Figure]:
     data, candidates = speed_data(ROWS), genotypes(ROWS, COLUMNS)
     ours = best(lambda: fit("Cox", data).score_test(candidates, joint=False))
     peer = peer_fits(data, candidates)
-    agreement = same(ours.value["z"][:PEER_FITS], peer, 0.01)
-    name = f"PyPI survival: {PEER_FITS} fits, times {COLUMNS // PEER_FITS}"
+    agreement = same(ours.value["z"], peer, 0.01)
+    name = f"PyPI survival, {COLUMNS:,} fits"
     yield Race(f"{COLUMNS:,} score tests, with the fit", ROWS, ours, name, peer, agreement)
     once = best(lambda: fit("intervals", data).score_test(candidates, joint=False), repeats=1)
     yield Figure(

@@ -161,7 +161,9 @@ def _lay_out_cause(problem: Problem, places: _Places, cause: int) -> Spans:
     last_left = np.flatnonzero(hurts)[n_hurts[at - 1] - 1]
     earliest = np.where(exact[at] | places.is_origin[at], at, last_left)
 
-    bounds = point.take(np.column_stack([begin, left, right]))
+    bounds = np.empty((len(subject), 3), dtype=np.intp)
+    for column, places_of in zip(bounds.T, (begin, left, right), strict=True):
+        column[:] = point.take(places_of)
     first, row, ends = _cut_pieces(seen, point, places.start, subject, bounds)
     n_exact, n_single, n_own = (int((kind < one).sum()) for one in (SURVIVED, INTERVAL, NO_EVENT))
     return Spans(

@@ -15,21 +15,12 @@ def first_evaluation(likelihood: Likelihood, params: FloatArray, everywhere: boo
     """Spread each interval's event over a few points, or all, and take Nelson-Aalen's jumps."""
     problem, parts = likelihood.problem, []
     for k, spans in enumerate(likelihood.layout):
-        weight, (_, left, right) = likelihood.weights[k], spans.bounds.T
-        events, inner = likelihood.events[likelihood.points[k]], np.flatnonzero(right > left)
-        left, right = left[inner], right[inner]
-        chosen = ~spans.origin if everywhere else _few_points(spans, events > 0, left, right)
-        rank, size = chosen.cumsum(), len(chosen)
-        share = weight[inner] / (rank[right] - rank[left])
-        share[inner >= spans.n_own] /= len(likelihood.layout)
-        change = np.bincount(right, share, size) - np.bincount(left, share, size)
-        events = events + chosen * sum_from_end(spans.origin, change.astype(float)).clip(0)
-
-        sums = likelihood.causes[k]
-        state = sums.state(params[likelihood.columns[k]], 1.0 * (events > 0))
-        at_risk = sums.gradient(
-            state,
-            np.outer([1.0, 0.5], weight * (spans.role != CONSTRAINT)),
+        chosen, events = _spread_events(likelihood, k, everywhere)
+        size = len(chosen)
+        at_risk = likelihood.causes[k].at_risk(
+            params[likelihood.columns[k]],
+            1.0 * (events > 0),
+            np.outer([1.0, 0.5], likelihood.weights[k] * (spans.role != CONSTRAINT)),
             np.flatnonzero(chosen | spans.origin),
         )
         if problem.cause is not None:  # those who fail of another cause never leave the risk set
@@ -44,6 +35,22 @@ def first_evaluation(likelihood: Likelihood, params: FloatArray, everywhere: boo
         level = transformation.inverse(reached).clip(0, np.exp(LARGEST_LOG))
         parts.append(hazard / transformation.derivative(level))
     return feasible(likelihood, params, np.concatenate(parts))
+
+
+def _spread_events(
+    likelihood: Likelihood, cause: int, everywhere: bool
+) -> tuple[BoolArray, FloatArray]:
+    """Choose the points, and give each its exact events and its share of the intervals'."""
+    spans, weight = likelihood.layout[cause], likelihood.weights[cause]
+    _, left, right = spans.bounds.T
+    events, inner = likelihood.events[likelihood.points[cause]], np.flatnonzero(right > left)
+    left, right = left[inner], right[inner]
+    chosen = ~spans.origin if everywhere else _few_points(spans, events > 0, left, right)
+    rank, size = chosen.cumsum(), len(chosen)
+    share = weight[inner] / (rank[right] - rank[left])
+    share[inner >= spans.n_own] /= len(likelihood.layout)
+    change = np.bincount(right, share, size) - np.bincount(left, share, size)
+    return chosen, events + chosen * sum_from_end(spans.origin, change.astype(float)).clip(0)
 
 
 def feasible(likelihood: Likelihood, params: FloatArray, jumps: FloatArray) -> Evaluation:

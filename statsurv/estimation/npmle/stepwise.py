@@ -47,10 +47,16 @@ class StepwiseSums(Sums):
         return last[1:]
 
     def gradient(self, state: State, term_gradient: FloatArray, at: IntArray | None) -> FloatArray:
-        spans, gradient = self.spans, np.zeros(len(state.jumps))
-        pieces.add_gradient(
-            spans.first, spans.ends, state.kept[0], spans.origin, term_gradient, gradient
-        )
+        return self._gradient(state.kept[0], term_gradient)
+
+    def at_risk(
+        self, params: FloatArray, jumps: FloatArray, weights: FloatArray, at: IntArray
+    ) -> FloatArray:
+        return self._gradient(self.risks(params)[1], weights)
+
+    def _gradient(self, risk: FloatArray, term_gradient: FloatArray) -> FloatArray:
+        spans, gradient = self.spans, np.zeros(len(self.spans.ticks))
+        pieces.add_gradient(spans.first, spans.ends, risk, spans.origin, term_gradient, gradient)
         return sum_from_end(spans.origin, gradient)
 
     def border(self, state: State, at: IntArray, event_weight: FloatArray) -> Border:

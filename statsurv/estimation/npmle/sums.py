@@ -53,6 +53,12 @@ class Sums(ABC):
     def gradient(self, state: State, term_gradient: FloatArray, at: IntArray | None) -> FloatArray:
         """Differentiate Σ term_gradient × sums in every jump, or at least in those of `at`."""
 
+    def at_risk(
+        self, params: FloatArray, jumps: FloatArray, weights: FloatArray, at: IntArray
+    ) -> FloatArray:
+        """Add up the risks at the points of `at`, with a weight for each of a span's two sums."""
+        return self.gradient(self.state(params, jumps), weights, at)
+
     @abstractmethod
     def border(self, state: State, at: IntArray, event_weight: FloatArray) -> Border:
         """Differentiate the log-likelihood in the coefficients."""
