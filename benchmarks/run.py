@@ -23,7 +23,7 @@ def race_row(race: Race) -> dict[str, str]:
     row |= {"peer": race.peer, "its time": "not measured", "ratio": "", "answers": race.agreement}
     if race.theirs is not None:
         ratio = race.theirs.seconds / race.ours.seconds
-        shown = f"{ratio:,.0f}×" if ratio >= 10 else f"{ratio:.1f}×"
+        shown = f"{ratio:,.0f}×" if ratio >= 10 else f"{ratio:#.2g}×"
         row["ratio"] = f"**{shown}**" if ratio >= 1 else f"{shown}: the peer wins"
         row["its time"] = _seconds(race.theirs.seconds)
     return row
@@ -51,7 +51,8 @@ def main(names: list[str]) -> None:
     races, figures = [], []
     load_libraries()
     # Causes drawn at random break the joint model, and are timed as its hard case.
-    warnings.filterwarnings("ignore", "By the end the fitted incidences")
+    warnings.filterwarnings("ignore", "By the end the fitted incidences|The joint fit disagrees")
+    warnings.filterwarnings("ignore", "So many event times are tied")
     for name in names or sorted(every, key=lambda one: (one != "transformation", one)):
         for record in import_module(f"benchmarks.{name}").measure():
             if isinstance(record, Figure):
