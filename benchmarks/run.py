@@ -53,6 +53,7 @@ def main(names: list[str]) -> None:
     # Causes drawn at random break the joint model, and are timed as its hard case.
     warnings.filterwarnings("ignore", "By the end the fitted incidences|The joint fit disagrees")
     warnings.filterwarnings("ignore", "So many event times are tied")
+    warnings.filterwarnings("ignore", ".*JointModel takes the same arguments")
     for name in names or sorted(every, key=lambda one: (one != "transformation", one)):
         for record in import_module(f"benchmarks.{name}").measure():
             if isinstance(record, Figure):
