@@ -20,9 +20,10 @@ test-checked: $(VENV)/.with-test
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --dist loadfile $(ARGS)
 
 # The same tests in an environment of their own, with each library at its lower bound.
+# The newest pyarrow needs NumPy 2, but does not tell pip.
 test-oldest:
 	$(PYTHON) -m venv build/oldest
-	build/oldest/bin/python -m pip install --quiet --editable ".[test]" $$($(PYTHON) -c "import tomllib; \
+	build/oldest/bin/python -m pip install --quiet --editable ".[test]" "pyarrow<21" $$($(PYTHON) -c "import tomllib; \
 	print(*tomllib.load(open('pyproject.toml', 'rb'))['project']['dependencies'])" | sed 's/>=/==/g')
 	OMP_NUM_THREADS=1 build/oldest/bin/python -m pytest -n auto --dist loadfile $(ARGS)
 

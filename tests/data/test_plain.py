@@ -57,7 +57,7 @@ def test_it_gives_the_same_sample(whole, monkeypatch):
     ],
 )
 def test_it_leaves_odd_values_to_the_full_reading(name, value):
-    data = DATA.assign(**{name: DATA[name].mask(DATA.index == "p7", value)})
+    data = DATA.assign(**{name: np.where(DATA.index == "p7", value, DATA[name])})
     assert read_plain(source(data), Options(), Needs()) is None
 
 

@@ -57,6 +57,7 @@ def test_expectation_solving_reaches_the_same_solution():
     assert_allclose(slow.params, fast.params, atol=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore:Values in x were outside bounds")  # from older SciPy's SLSQP
 @pytest.mark.parametrize("g", SHAPES, ids=repr)
 def test_the_binned_fit_is_the_maximum_of_the_likelihood_written_out(g):
     data = sample("binned", 80, long=True)

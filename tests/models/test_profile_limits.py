@@ -89,7 +89,7 @@ def test_a_fit_that_refuses_wald_tests_uses_its_penalized_profile():
     plain = unwrap(COX("Surv(time, status) ~ karno", VETERAN).fit())
     fit = plain._fit
     estimate = fit.estimator.estimate(Settings(penalty=RIDGE))
-    penalized = PenalizedFit(fit.estimator, estimate, fit.covariance, fit.summary, {})
+    penalized = PenalizedFit(fit.estimator, estimate, fit.covariance, fit.summary, fit.settings)
     result = wrap(type(plain)(plain.model, penalized))
 
     def loss(karno):
