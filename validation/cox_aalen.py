@@ -27,6 +27,7 @@ CURVE_DESIGNS = {
     "binned, half exact": (("uniform", 1.0, 0.5), 200),
     "binned, none exact": (("uniform", 1.0, 0.0), 200),
     "stratified, none exact": (("binary", 1.0, 0.0), 300),
+    "the same, with `n_bins=5`": (("binary", 1.0, 0.0, 5), 300),
 }
 # The hazard, by the number of additive risk factors.
 RISKS = {f"{count} of 5 risk factors": 0.02 + 0.12 * count for count in (0, 1, 4)}
@@ -50,7 +51,7 @@ def truth(kind, exact, slope=0.1):
     return curves | {"x3": lambda t: 0.05 * t} if kind == "factor" else curves
 
 
-def model(rng, kind, r, exact, additive=None, n=500):
+def model(rng, kind, r, exact, n_bins=None, additive=None, n=500):
     """Draw a sample: right-censored as in chapter 3 if `exact` is None, else as in chapter 4."""
     additive = additive or truth(kind, exact)
     seen = {"censoring": lambda rng, n: rng.exponential(2, n).clip(max=1)}
@@ -71,6 +72,7 @@ def model(rng, kind, r, exact, additive=None, n=500):
         transformation=ss.Logarithmic(r),
         subject="id",
         start="start",
+        n_bins=n_bins,
     )
 
 
@@ -91,7 +93,7 @@ def beside(study, paper):
 
 def curves(design, rng):
     """Record which intervals hold the truth, and whether the test of a constant rate accepts it."""
-    kind, r, exact = design
+    kind, r, exact, *_ = design
     res = model(rng, *design).fit(seed=rng)
     if not res.mle_retvals["converged"]:
         return None
