@@ -1,6 +1,6 @@
 """Coverage of the intervals for curves, and of that for the transformation's parameter."""
 
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -41,7 +41,6 @@ def model(rng: np.random.Generator, visits: str, n: int, r: float, exact: float)
     return ss.TransformationModel.from_formula(f"{outcome} ~ x1 + x2", data, transformation=g)
 
 
-@cache
 def truths(r: float) -> pd.Series:
     g, (x2, mass) = ss.Logarithmic(r), hermegauss(40)
     survival = np.exp(-g(TIMES / 2))
