@@ -2,7 +2,11 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
+
+import numpy as np
+from scipy.linalg import lapack
 
 from statsurv._typing import FloatArray
 from statsurv.estimation.optimize import Objective, Point
@@ -25,11 +29,17 @@ class Ridge:
 
     matrix: FloatArray
 
+    @cached_property
+    def _root(self) -> FloatArray:
+        """R, with R'R = M. Under a heavy penalty β'Mβ is lost to cancellation, but |Rβ|² is not."""
+        factor, pivots, rank, _ = lapack.dpstrf(self.matrix)
+        return np.triu(factor)[:rank, np.argsort(pivots)]
+
     def value(self, params: FloatArray) -> float:
-        return float(params @ self.matrix @ params) / 2
+        return float(np.square(self._root @ params).sum()) / 2
 
     def subtract_from(self, quadratic: Quadratic, params: FloatArray) -> Quadratic:
-        quadratic.add(-self.matrix @ params, self.matrix)
+        quadratic.add(-self._root.T @ (self._root @ params), self.matrix)
         return quadratic
 
 

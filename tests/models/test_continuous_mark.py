@@ -24,6 +24,13 @@ def res():
     return fit(DATA)
 
 
+@pytest.mark.parametrize("penalty", [1e7, 1e10, 1e12])
+def test_a_heavy_penalty_costs_no_precision(penalty):
+    forward, backward = (fit(data, penalty=penalty) for data in (DATA, DATA[::-1]))
+    assert forward.mle_retvals["converged"]
+    assert_allclose(forward.params, backward.params, rtol=0, atol=1e-10)
+
+
 @pytest.fixture(scope="module")
 def large():
     return fit(trial(15_000, unmarked=lambda frame: 0.1 + 0.4 * frame["trt"]))

@@ -111,8 +111,8 @@ def test_standardized_curves_match_the_infinitesimal_jackknife():
     found = standardized(1.0, groups=groups)
     moved = [standardized(1 + 1e-3 * (groups == g)).curves["estimate"] for g in range(12)]
     slopes = (np.array(moved) - found.curves["estimate"].to_numpy()) / 1e-3
-    assert_allclose(found.curves["se"], np.linalg.norm(slopes, axis=0), rtol=0.02)
-    assert_allclose(found.contrast()["se"], np.linalg.norm(np.diff(slopes)), rtol=0.02)
+    assert_allclose(found.curves["se"], np.linalg.norm(slopes, axis=0), rtol=1e-3)
+    assert_allclose(found.contrast()["se"], np.linalg.norm(np.diff(slopes)), rtol=1e-3)
 
 
 def test_standardized_curves_are_means(res):
