@@ -161,6 +161,7 @@ def _lay_out_cause(problem: Problem, places: _Places, cause: int) -> Spans:
     last_left = np.flatnonzero(hurts)[n_hurts[at - 1] - 1]
     earliest = np.where(exact[at] | places.is_origin[at], at, last_left)
 
+    # Column by column, since stacking them first would hold a second table of this size.
     bounds = np.empty((len(subject), 3), dtype=np.intp)
     for column, places_of in zip(bounds.T, (begin, left, right), strict=True):
         column[:] = point.take(places_of)
